@@ -1,0 +1,1 @@
+"""One config file for each method. `_base.py` has the keys they share."""

@@ -1,0 +1,98 @@
+"""The keys that every config has. The values are those of the `quick` presets."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from iqa_jax.errors import check_choice
+
+
+def base_config(
+    method: str, preset: str, presets: tuple[str, ...] = ("quick", "paper")
+) -> ConfigDict:
+    check_choice("preset", preset, presets)
+    return ConfigDict(
+        {
+            "method": method,
+            "preset": preset,
+            "seed": 0,
+            "splits": 1,
+            "batch_size": 32,  # over all devices
+            "epochs": 10,
+            "max_steps": 0,  # if set, the number of steps, in place of `epochs`
+            "validate_epochs": 1,  # epochs between two looks at the validation part
+            "select": "last",  # or "best": the look with the highest validation SRCC
+            "init": "",  # a workdir whose layers of the same name start this model
+            "precision": "auto",  # "float32" or "bfloat16"
+            "remat": False,  # compute activations twice, to save memory
+            "checkpoint_seconds": 120.0,
+            "data": {
+                "name": "demo",  # `iqa-jax datasets` lists them; NAME/VARIANT picks a variant
+                "path": "",
+                "labels": "",
+                "columns": "",  # "image=File,score=Average", where the headers are unusual
+                "scale": "",  # "LOW,HIGH" of a `folder`
+                "better": "",  # "higher" or "lower", of a `folder`
+                "source": "",  # `distorted`: the database whose best-rated photos it distorts
+                "photos": 0,  # `distorted`: how many photos; 0 for all
+                "per_photo": 0,  # `distorted`: how many of the 125 distortions; 0 for all
+            },
+            "protocol": {
+                "name": "auto",  # "random", "official" or "leave_one_distortion_out"
+                "test": 0.2,  # both are shares of all contents
+                "validation": 0.08,
+                "share_content": False,  # leaving one out: keep all references on both sides
+                "blind": False,  # do not look at the test part: for comparing recipes
+            },
+            "labels": {
+                "kind": "auto",  # "histogram", "mos_sos" or "mos"
+                "a": 0.1304,  # the SOS hypothesis's constant
+            },
+            "backbone": {
+                "name": "dinov2_small",  # a short name, a hub name, or a path
+                "pretrained": True,
+                "mode": "cached",  # "frozen" also keeps the weights, but sees random views; "tuned"
+                "normalize": True,  # each position's channels, before pooling
+            },
+            "views": {
+                "size": 224,
+                "whole": True,
+                "crops": 1,
+                "train_crops": 0,
+                "viewing_size": 768,
+                "stretch": 0,
+                "flip": False,
+            },
+            "optimizer": {
+                "learning_rate": 1e-3,
+                "schedule": "cosine",  # or "constant"
+                "warmup": 0.0,  # a share of the steps
+                "weight_decay": 0.0,
+                "clip": 0.0,  # the largest gradient norm; 0 for any
+            },
+            "loss": {
+                "score": "mse",
+                "score_weight": 1.0,
+                "scale": 10.0,  # the score loss sees scores from 0 to this
+                "dcq": {"mse": 1.0, "qdc": 1.0, "qac": 1.0},
+            },
+        }
+    )
+
+
+def pooled_features(paper_stages: int | None = None) -> dict[str, Any]:
+    """The `model` keys of a head on pooled stages: `quick`'s, or plain averages of the last few."""
+    quick = paper_stages is None
+    return {
+        "stages": paper_stages or 0,  # the last so many; 0 for all
+        "pooling": {"average": True, "maximum": False, "second_order": quick},
+        "standardize": quick,
+    }
+
+
+def end_to_end(config: ConfigDict, backbone: str, **views: Any) -> None:
+    """What the `paper` presets share: ten splits of a backbone that sees random views."""
+    config.update(splits=10, select="best")
+    config.backbone.update(name=backbone, mode="tuned", normalize=False)
+    config.views.update({"whole": False, "crops": 0, "viewing_size": 0, **views})
+    config.optimizer.schedule = "constant"

@@ -1,0 +1,30 @@
+"""The GCN label mapper. docs/methods/gcn_mapper.md explains each key."""
+
+from ml_collections import ConfigDict
+
+from iqa_jax.configs._base import base_config, end_to_end, pooled_features
+
+
+def get_config(preset: str = "quick") -> ConfigDict:
+    config = base_config("gcn_mapper", preset)
+    config.model = {
+        **pooled_features(),
+        "attention": False,
+        "mapper": "gcn",  # or "dense"
+        "hidden": 64,
+        "zero_start": True,
+        "tau": 0.05,
+        "p": 0.25,
+        "presence": 0.005,
+        "glove": "",  # a file, or "download"; empty for five independent vectors
+        "glove_size": 50,
+    }
+    config.loss.update(score="range_norm_in_norm", score_weight=2.5, emd_weight=1.0)
+    if preset == "paper":
+        end_to_end(config, "resnet50", size=448, whole=True, flip=True)
+        config.update(batch_size=8, epochs=30)
+        config.optimizer.learning_rate = 1e-4
+        config.model.update(pooled_features(paper_stages=1))
+        config.model.pooling.update(maximum=True, second_order=True)
+        config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
+    return config

@@ -1,0 +1,85 @@
+"""What several builders need."""
+
+import dataclasses
+import io
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import scipy.io
+
+from iqa_jax.data import tables
+from iqa_jax.data.archives import File
+from iqa_jax.data.columns import readings
+from iqa_jax.data.entries import Entry
+from iqa_jax.data.files import Files
+from iqa_jax.errors import UserError, listed
+
+
+def matlab(file: File, variable: str) -> list[Any]:
+    """A MATLAB variable's numbers or strings, column after column."""
+    try:
+        array = scipy.io.loadmat(io.BytesIO(file.read()), squeeze_me=True)[variable]
+    except Exception as error:  # a damaged file raises nearly anything
+        raise UserError(
+            f"{file.path} is not a MATLAB file with '{variable}'. Use the authors' file."
+        ) from error
+    return array.ravel(order="F").tolist()
+
+
+@dataclasses.dataclass
+class Rated:
+    name: str
+    score: float
+    sos: float
+
+
+def rated_names(file: File, columns: str = "") -> list[Rated]:
+    """For a table whose layout we could not check: its columns are found by their headers.
+
+    Without a header, it is a name and a score; or a name, five shares, the score and the SOS.
+    """
+    widths = {len(sheet.rows[0].cells) for sheet in tables.sheets(file) if sheet.rows}
+    attempts = [columns, "image=1,score=7,sos=8"] if 8 in widths and not columns else [columns]
+    for attempt in attempts:
+        try:
+            table = readings(file, attempt)[0]
+            break
+        except UserError:
+            if attempt == attempts[-1]:
+                raise
+    rated, problems = [], []
+    for row in table.sheet.rows:
+        try:
+            sos = tables.number(table.cell(row, "sos")) if table.cell(row, "sos") else float("nan")
+            rated.append(
+                Rated(table.cell(row, "image"), tables.number(table.cell(row, "score")), sos)
+            )
+        except ValueError as error:
+            problems.append(f"row {row.number}: a score {error}")
+    if problems:
+        raise UserError(f"Correct or remove these rows of {file.path}:\n{listed(problems)}")
+    return rated
+
+
+def entries_by_name(
+    rated: list[Rated], files: Files, describe: Callable[[str], dict[str, Any]]
+) -> list[Entry]:
+    """`describe` gives the fields that a name implies."""
+    return [Entry(r.name, files.image(r.name), r.score, r.sos, **describe(r.name)) for r in rated]
+
+
+def numbered_entry(
+    name: str, score: float, files: Files, types: Sequence[str], sos: float = float("nan")
+) -> Entry:
+    """For a name of the form REFERENCE_TYPE_LEVEL, with types counted from one."""
+    reference, distortion, level = name.lower().split(".")[0].split("_")
+    return Entry(
+        name,
+        files.image(name),
+        score,
+        sos,
+        reference=reference,
+        reference_image=files.find(reference),
+        distortion=types[int(distortion) - 1],
+        level=int(level),
+    )

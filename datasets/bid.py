@@ -1,0 +1,28 @@
+import numpy as np
+
+from iqa_jax.data import tables
+from iqa_jax.data.builder import Builder
+from iqa_jax.data.entries import Entry, Listing
+from iqa_jax.data.files import Files
+from iqa_jax.data.labels import Scale
+from iqa_jax.data.scales import bin_votes
+
+
+class Bid(Builder):
+    SUMMARY = "BID: 586 photos with authentic blur, and each of their grades."
+    CITATION = "Ciancio, da Costa, da Silva, Said, Samadani and Obrador, IEEE TIP 20(1), 2011."
+    ACCESS = (
+        "The authors' link, http://www02.smt.ufrj.br/~eduardo/eduardo_oficial/ImageDatabase.tgz, "
+        "is reported dead; ask them for ImageDatabase.tgz."
+    )
+
+    def _list(self, files: Files) -> Listing:
+        scale, entries = Scale(0, 5), []
+        table = files.labels("DatabaseGrades.xls")
+        for row in tables.records(table, "Image Number", "Average Subjective Grade"):
+            name = f"DatabaseImage{int(row['Image Number']):04d}.JPG"
+            grades = np.array([float(v) for k, v in row.items() if k.startswith("Grade #") and v])
+            # In seven rows the stated average is not that of the grades. Papers use the stated one.
+            score, sos = float(row["Average Subjective Grade"]), float(grades.std(ddof=1))
+            entries.append(Entry(name, files.image(name), score, sos, bin_votes(grades, scale)))
+        return Listing(entries, scale)

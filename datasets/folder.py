@@ -1,0 +1,41 @@
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from iqa_jax.data.archives import File
+from iqa_jax.data.builder import Builder
+from iqa_jax.data.entries import Listing
+from iqa_jax.data.files import Files
+from iqa_jax.data.ratings import read_ratings
+
+_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".jsonl")
+_USUAL_NAMES = ("labels", "scores", "ratings", "mos", "dmos", "votes")
+
+
+class Folder(Builder):
+    SUMMARY = "Your own images, and a table of their scores."
+    ACCESS = "Give the folder or archive of images, and with data.labels the table."
+    OPTIONS = ("path", "labels", "columns", "scale", "better")
+    OWN_SPLIT = True
+
+    @contextlib.contextmanager
+    def listing(self) -> Iterator[Listing]:
+        if "labels" in self.options:
+            self.options.setdefault("path", str(Path(self.options["labels"]).parent))
+        with super().listing() as listing:
+            yield listing
+
+    def _list(self, files: Files) -> Listing:
+        settings = {key: self.options.get(key, "") for key in ("columns", "scale", "better")}
+        return read_ratings(files.given_labels or _only_table(files), files, **settings)
+
+
+def _only_table(files: Files) -> File:
+    tables = [file for file in files.all if file.path.lower().endswith(_TABLES)]
+    tables = [file for file in tables if Path(file.path).stem.lower() in _USUAL_NAMES] or tables
+    if len(tables) != 1:
+        found = ", ".join(file.path for file in tables[:5]) or "none"
+        raise files.error(
+            f"Name the table of scores with --config.data.labels=FILE; {files.root} has {found}."
+        )
+    return tables[0]

@@ -1,0 +1,25 @@
+from iqa_jax.data.distortions import STRENGTHS
+from iqa_jax.data import tables
+from iqa_jax.data.builder import Builder
+from iqa_jax.data.entries import Listing
+from iqa_jax.data.files import Files
+from iqa_jax.data.labels import Scale
+
+from ._shared import numbered_entry
+
+
+class Kadid10k(Builder):
+    SUMMARY = "KADID-10k: 10,125 images, 25 synthetic distortions of 81 references."
+    HOMEPAGE = "https://database.mmsp-kn.de/kadid-10k-database.html"
+    CITATION = "Lin, Hosu and Saupe, QoMEX 2019."
+    URLS = ("https://datasets.vqa.mmsp-kn.de/archives/kadid10k.zip",)
+
+    def _list(self, files: Files) -> Listing:
+        # Despite their names, a higher `dmos` is better, and `var` is a standard deviation.
+        rows = tables.records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
+        types = list(STRENGTHS)
+        entries = [
+            numbered_entry(row["dist_img"], float(row["dmos"]), files, types, float(row["var"]))
+            for row in rows
+        ]
+        return Listing(entries, Scale.of_grades(1, 5))

@@ -1,0 +1,5 @@
+import sys
+
+from iqa_jax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,23 @@
+"""What every backbone offers."""
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+Images = Float[Array, "batch height width 3"]
+FeatureMap = Float[Array, "batch rows columns channels"]
+
+
+class Backbone(nnx.Module):
+    """Takes sRGB images on 0..1 and returns one feature map for each stage."""
+
+    widths: tuple[int, ...]  # the channels of each stage
+
+    def __call__(self, images: Images) -> list[FeatureMap]:
+        raise NotImplementedError
+
+
+def imagenet_normalize(images: Images) -> Images:
+    mean = jnp.array([[[[0.485, 0.456, 0.406]]]])
+    deviation = jnp.array([[[[0.229, 0.224, 0.225]]]])
+    return (images - mean) / deviation

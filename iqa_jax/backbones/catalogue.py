@@ -1,0 +1,45 @@
+"""The backbones known by a short name: their published weights and their architecture."""
+
+from typing import NamedTuple
+
+from iqa_jax.backbones.conversion import Architecture
+
+
+class Published(NamedTuple):
+    repository: str
+    revision: str
+    architecture: Architecture
+
+
+def _resnet(depths: list[int], first_width: int, bottleneck: bool) -> Architecture:
+    widths = [first_width * 2**stage for stage in range(4)]
+    return {"family": "resnet", "depths": depths, "widths": widths, "bottleneck": bottleneck}
+
+
+def _vit(width: int, patch: int, grid: int, dinov2: bool) -> Architecture:
+    size = {"width": width, "depth": 12, "heads": width // 64, "hidden": 4 * width}
+    return {"family": "vit", **size, "patch": patch, "grid": grid, "dinov2": dinov2}
+
+
+CATALOGUE = {
+    "resnet18": Published(
+        "timm/resnet18.a1_in1k",
+        "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+        _resnet([2, 2, 2, 2], 64, bottleneck=False),
+    ),
+    "resnet50": Published(
+        "microsoft/resnet-50",
+        "34c2154c194f829b11125337b98c8f5f9965ff19",
+        _resnet([3, 4, 6, 3], 256, bottleneck=True),
+    ),
+    "vit_b16": Published(
+        "google/vit-base-patch16-224",
+        "3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3",
+        _vit(768, patch=16, grid=14, dinov2=False),
+    ),
+    "dinov2_small": Published(
+        "facebook/dinov2-small",
+        "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+        _vit(384, patch=14, grid=37, dinov2=True),
+    ),
+}

@@ -1,0 +1,103 @@
+"""The Vision Transformer (Dosovitskiy et al. 2021) and its DINOv2 form (Oquab et al. 2024)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
+from iqa_jax.layers import Attend, Block, Conv, Dense
+
+Tokens = Float[Array, "batch tokens width"]
+
+
+def bicubic_matrix(source: int, target: int) -> Float[np.ndarray, "target source"]:
+    """Resampling weights with a = -0.75, as the weights were trained; JAX's cubic has -0.5."""
+    centres = (np.arange(target) + 0.5) * source / target - 0.5
+    taps = np.floor(centres).astype(int)[:, None] + np.arange(-1, 3)
+    t, a = np.abs(taps - centres[:, None]), -0.75
+    weights = np.where(t <= 1, ((a + 2) * t - (a + 3)) * t**2 + 1, a * (((t - 5) * t + 8) * t - 4))
+    matrix = np.zeros((target, source), np.float32)
+    np.add.at(matrix, (np.arange(target)[:, None], taps.clip(0, source - 1)), weights)
+    return matrix
+
+
+class Attention(nnx.Module):
+    def __init__(self, width: int, heads: int, *, rngs: nnx.Rngs):
+        self.attend = Attend(heads, (width // heads) ** -0.5)
+        self.query = Dense(width, width, rngs=rngs)
+        self.key = Dense(width, width, rngs=rngs)
+        self.value = Dense(width, width, rngs=rngs)
+        self.output = Dense(width, width, rngs=rngs)
+
+    def __call__(self, x: Tokens) -> Tokens:
+        return self.output(self.attend(self.query(x), self.key(x), self.value(x)))
+
+
+class LayerScale(nnx.Module):
+    def __init__(self, width: int):
+        self.scale = nnx.Param(jnp.ones(width))
+
+    def __call__(self, x: Tokens) -> Tokens:
+        return x * self.scale[None, None]
+
+
+class Layer(Block):
+    def __init__(self, width: int, heads: int, hidden: int, dinov2: bool, *, rngs: nnx.Rngs):
+        epsilon = 1e-6 if dinov2 else 1e-12
+        self.attention_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
+        self.attention = Attention(width, heads, rngs=rngs)
+        self.attention_scale = LayerScale(width) if dinov2 else nnx.identity
+        self.mlp_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
+        self.expand = Dense(width, hidden, rngs=rngs)
+        self.contract = Dense(hidden, width, rngs=rngs)
+        self.mlp_scale = LayerScale(width) if dinov2 else nnx.identity
+
+    def forward(self, x: Tokens) -> Tokens:
+        x += self.attention_scale(self.attention(self.attention_norm(x)))
+        hidden = nnx.gelu(self.expand(self.mlp_norm(x)), approximate=False)
+        return x + self.mlp_scale(self.contract(hidden))
+
+
+class VisionTransformer(Backbone):
+    """Its stages are the patch tokens after each block. Any image of one patch or more fits."""
+
+    def __init__(
+        self,
+        width: int,
+        depth: int,
+        heads: int,
+        hidden: int,
+        patch: int,
+        grid: int,
+        dinov2: bool,
+        *,
+        rngs: nnx.Rngs,
+    ):
+        self.widths = (width,) * depth
+        self.grid = grid
+        self.dinov2 = dinov2
+        self.embed = Conv(3, width, patch, patch, padding=0, rngs=rngs)
+        self.class_token = nnx.Param(jnp.zeros((1, 1, width)))
+        self.positions = nnx.Param(0.02 * jax.random.normal(rngs(), (1, 1 + grid**2, width)))
+        self.blocks = nnx.List(
+            [Layer(width, heads, hidden, dinov2, rngs=rngs) for _ in range(depth)]
+        )
+
+    def __call__(self, images: Images) -> list[FeatureMap]:
+        patches = self.embed(imagenet_normalize(images) if self.dinov2 else 2 * images - 1)
+        batch, rows, columns, width = patches.shape
+        patches += self._patch_positions(rows, columns)
+        class_token = jnp.tile(self.class_token[...] + self.positions[:, :1], (batch, 1, 1))
+        x = jnp.concatenate([class_token, patches.reshape(batch, -1, width)], axis=1)
+        maps = []
+        for block in self.blocks:
+            x = block(x)
+            maps.append(x[:, 1:].reshape(patches.shape))
+        return maps
+
+    def _patch_positions(self, rows: int, columns: int) -> FeatureMap:
+        trained = self.positions[:, 1:].reshape(1, self.grid, self.grid, -1)
+        down, across = bicubic_matrix(self.grid, rows), bicubic_matrix(self.grid, columns)
+        return jnp.einsum("ri,cj,bijw->brcw", down, across, trained)

@@ -1,0 +1,1 @@
+"""From files and tables to batches: decoding, labels, splits, distortions and the pipeline."""

@@ -1,0 +1,111 @@
+"""Files on disk and inside zip and tar archives, read the same way and never extracted."""
+
+import bz2
+import contextlib
+import dataclasses
+import functools
+import gzip
+import lzma
+import os
+import shlex
+import shutil
+import tarfile
+import tempfile
+import threading
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from iqa_jax.errors import UserError
+from iqa_jax.runtime import cache_dir
+
+ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".rar", ".7z")
+_COMPRESSORS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+
+
+@dataclasses.dataclass(frozen=True)
+class File:
+    path: str  # with forward slashes, from the top of its folder or archive
+    size: int
+    stamp: str  # changes whenever the content may have
+    read: Callable[[], bytes] = dataclasses.field(repr=False, compare=False)
+
+
+def on_disk(path: Path, name: str | None = None) -> File:
+    status = path.stat()
+    stamp = f"{status.st_mtime_ns}-{status.st_ctime_ns}"  # `cp -p` keeps the first only
+    return File(name or path.as_posix(), status.st_size, stamp, path.read_bytes)
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """The visible files below `folder` in a fixed order, through links but not round loops."""
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        folders[:] = [] if real in seen else sorted(filter(_visible, folders))
+        if real not in seen:
+            yield from (Path(parent, name) for name in sorted(filter(_visible, names)))
+        seen.add(real)
+
+
+def _visible(name: str) -> bool:
+    return not name.startswith((".", "__MACOSX", "~$"))
+
+
+def members(archive: Path, stack: contextlib.ExitStack) -> list[File]:
+    """The files in an archive, readable until `stack` closes."""
+    with archive.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"Rar!":
+        raise _extract_first(archive, "a RAR archive", "unrar x {archive} {folder}/")
+    if magic == b"7z\xbc\xaf":
+        raise _extract_first(archive, "a 7z archive", "7z x {archive} -o{folder}")
+    try:
+        files = _zip(archive, stack) if magic[:2] == b"PK" else _tar(archive, magic, stack)
+    except (zipfile.BadZipFile, tarfile.TarError, EOFError, gzip.BadGzipFile, lzma.LZMAError) as e:
+        raise UserError(
+            f"{archive} is neither a folder nor a whole zip or tar archive ({e}). "
+            "If it is a download, fetch it again."
+        ) from e
+    return [file for file in files if all(map(_visible, file.path.split("/")))]
+
+
+def _extract_first(archive: Path, kind: str, command: str) -> UserError:
+    folder = shlex.quote(str(archive.with_suffix("")))
+    command = command.format(archive=shlex.quote(str(archive)), folder=folder)
+    return UserError(f"{archive} is {kind}. Run `{command}` and give {folder} as the path.")
+
+
+def _zip(path: Path, stack: contextlib.ExitStack) -> list[File]:
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    items = [item for item in archive.infolist() if not item.is_dir()]
+    if any(item.flag_bits & 1 for item in items):
+        raise _extract_first(path, "protected by a password", "7z x {archive} -o{folder}")
+    if any(item.compress_type not in _ZIP_METHODS for item in items):
+        raise _extract_first(path, "compressed in a rare way", "7z x {archive} -o{folder}")
+    read = functools.partial
+    return [File(_tidy(i.filename), i.file_size, str(i.CRC), read(archive.read, i)) for i in items]
+
+
+def _tar(path: Path, magic: bytes, stack: contextlib.ExitStack) -> list[File]:
+    if magic[:2] in _COMPRESSORS:  # seeking in a compressed stream would start it over each time
+        plain = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
+        with _COMPRESSORS[magic[:2]](path) as packed:
+            shutil.copyfileobj(packed, plain)
+        plain.seek(0)
+    else:
+        plain = stack.enter_context(path.open("rb"))
+    archive = stack.enter_context(tarfile.open(fileobj=plain, mode="r:"))  # noqa: SIM115
+    lock, stamp = threading.Lock(), on_disk(path).stamp
+
+    def read(item: tarfile.TarInfo) -> bytes:
+        with lock:
+            return archive.extractfile(item).read()  # type: ignore[union-attr]
+
+    items = [item for item in archive.getmembers() if item.isfile() or item.islnk()]
+    return [File(_tidy(i.name), i.size, stamp, functools.partial(read, i)) for i in items]
+
+
+def _tidy(name: str) -> str:
+    return name.replace("\\", "/").removeprefix("./")

@@ -1,0 +1,102 @@
+"""The one label convention: inside, scores run from 0 (worst) to 1 (best), over five levels."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+LEVELS = ("bad", "poor", "fair", "good", "excellent")
+LABEL_KINDS = ("histogram", "mos_sos", "mos")  # from the richest to the poorest
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """A database's own range and direction."""
+
+    low: float
+    high: float
+    higher_is_better: bool = True
+    levels: tuple[float, ...] = (0.1, 0.3, 0.5, 0.7, 0.9)  # each level's score, on 0..1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(self.levels))  # JSON brings a list
+
+    @classmethod
+    def of_grades(cls, low: int, high: int, higher_is_better: bool = True) -> "Scale":
+        """A scale on which people chose among the whole numbers `low` to `high`."""
+        grades = high - low + 1
+        shares = _overlaps(grades)
+        levels = np.linspace(0, 1, grades) @ shares / shares.sum(0)
+        return cls(low, high, higher_is_better, tuple(levels.round(12).tolist()))
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+    def to_unit(self, raw: Any) -> Any:
+        unit = (raw - self.low) / self.span
+        return unit if self.higher_is_better else 1 - unit
+
+    def from_unit(self, unit: Any) -> Any:
+        """Onto the database's range, but with higher always better."""
+        return self.low + unit * self.span
+
+    def __str__(self) -> str:
+        direction = "better" if self.higher_is_better else "worse"
+        return f"{self.low:g}..{self.high:g}, higher is {direction}"
+
+
+class Labels(NamedTuple):
+    """One array row for each image. Scores are NaN where there are none."""
+
+    mos: Any
+    sos: Any
+    distribution: Any  # over the five levels, worst first
+    distortion: Any  # the type's number; -1 if there is none
+    level: Any  # the distortion's level, from 1; 0 if there is none
+    reference: Any  # the row of the undistorted image; -1 if there is none
+
+    def take(self, rows: Any) -> "Labels":
+        return Labels(*(column[rows] for column in self))
+
+
+def _overlaps(bins: int) -> Float[np.ndarray, "bins 5"]:
+    """The share of each of `bins` equal parts of a scale that lies in each fifth of it."""
+    edges = np.linspace(0, bins, len(LEVELS) + 1)
+    return np.diff(np.clip(edges[None] - np.arange(bins)[:, None], 0, 1))
+
+
+def rebin(histograms: Float[np.ndarray, "images bins"]) -> Float[np.ndarray, "images 5"]:
+    """Votes in any number of equal bins, as shares of the five levels."""
+    levels = histograms @ _overlaps(histograms.shape[-1])
+    return levels / levels.sum(-1, keepdims=True)
+
+
+def gaussian_distribution(
+    mos: Float[np.ndarray, " images"], sos: Float[np.ndarray, " images"], levels: tuple[float, ...]
+) -> Float[np.ndarray, "images 5"]:
+    """The normal density at each level over its sum (Gao et al. 2025, Eq. 17).
+
+    With an SOS of zero, the nearest level gets it all.
+    """
+    exponent = -0.5 * ((np.array([levels]) - mos[:, None]) / np.maximum(sos[:, None], 1e-4)) ** 2
+    density = np.exp(exponent - exponent.max(-1, keepdims=True))
+    return density / density.sum(-1, keepdims=True)
+
+
+def hypothesised_sos(mos: Float[np.ndarray, " images"], a: float) -> Float[np.ndarray, " images"]:
+    """The SOS hypothesis (Hossfeld et al. 2011): opinions differ most in mid-scale."""
+    return np.sqrt(a * np.maximum(mos * (1 - mos), 0))
+
+
+def fit_sos_constant(mos: Float[np.ndarray, " images"], sos: Float[np.ndarray, " images"]) -> float:
+    """The hypothesis's `a`, by least squares on the variances."""
+    room = mos * (1 - mos)
+    return float(room @ sos**2 / (room @ room))
+
+
+def severities(distortion: str) -> tuple[int, ...]:
+    """How bad each of KADID-10k's five levels is. Two types are mildest in the middle."""
+    unordered = {"mean_shift": (5, 3, 1, 3, 5), "contrast": (3, 2, 1, 4, 5)}
+    return unordered.get(distortion, (1, 2, 3, 4, 5))

@@ -1,0 +1,37 @@
+"""Errors that the user can put right. The command line prints them without a traceback."""
+
+import difflib
+from collections.abc import Collection, Sequence
+
+
+class UserError(ValueError):
+    """Bad input or a failed run. The message says how to fix it."""
+
+    exit_status = 1
+
+
+class UsageError(UserError):
+    """A wrong flag, key or name."""
+
+    exit_status = 2
+
+
+def unknown(kind: str, name: object, choices: Collection[str]) -> UsageError:
+    """The error for a name that is not among `choices`, suggesting the nearest one."""
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    listing = f" Choose from: {', '.join(choices)}." if len(choices) <= 20 or not nearest else ""
+    return UsageError(f"Unknown {kind} '{name}'.{hint}{listing}")
+
+
+def check_choice(kind: str, name: object, choices: Collection[str]) -> None:
+    if name not in choices:
+        raise unknown(kind, name, choices)
+
+
+def listed(problems: Sequence[str], limit: int = 200) -> str:
+    """Problems as indented lines."""
+    lines = [f"  {problem}" for problem in problems[:limit]]
+    if len(problems) > limit:
+        lines.append(f"  ... and {len(problems) - limit} more")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Metrics, and the files and pages that report them."""

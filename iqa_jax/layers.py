@@ -1,0 +1,205 @@
+"""Dense, convolution and attention layers. All choices by platform and precision are made here.
+
+Weights, activations and sums are always float32. In bfloat16 precision the *inputs* of matrix
+products are rounded, which doubles their speed on hardware made for it.
+"""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from iqa_jax.errors import check_choice
+
+PRECISIONS = ("auto", "float32", "bfloat16")
+
+
+def resolve_precision(precision: str) -> str:
+    """`auto` is bfloat16 where the hardware multiplies it natively, and float32 elsewhere."""
+    check_choice("precision", precision, PRECISIONS)
+    if precision != "auto":
+        return precision
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        cpu = Path("/proc/cpuinfo")
+        native = cpu.exists() and "avx512_bf16" in cpu.read_text()
+    else:
+        native = float(getattr(device, "compute_capability", "8").split("gfx")[0] or 8) >= 8
+    return "bfloat16" if native else "float32"
+
+
+def set_precision(module: nnx.Module, precision: str) -> None:
+    half = resolve_precision(precision) == "bfloat16"
+    module.set_attributes(half=half, raise_if_not_found=False)
+
+
+class Block(nnx.Module):
+    """A part of a network that can compute its activations again rather than keep them."""
+
+    remat = False
+    forward: Callable[..., Any]
+
+    def __call__(self, *inputs: Any) -> Any:
+        forward = type(self).forward
+        return (nnx.remat(forward) if self.remat else forward)(self, *inputs)
+
+
+class Random(nnx.Module):
+    """A source of noise. Only a training step gives it a key, so scoring draws none."""
+
+    def __init__(self) -> None:
+        self.key: Array | None = nnx.data(None)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return jnp.zeros(shape) if self.key is None else jax.random.normal(self.key, shape)
+
+    def drop(self, x: Array, rate: float, whole_examples: bool = False) -> Array:
+        if self.key is None or not rate:
+            return x
+        shape = (len(x),) + (1,) * (x.ndim - 1) if whole_examples else x.shape
+        return x * jax.random.bernoulli(self.key, 1 - rate, shape) / (1 - rate)
+
+
+def set_for_training(module: nnx.Module, key: Array, remat: bool) -> None:
+    module.train()
+    for index, (_, part) in enumerate(nnx.iter_modules(module)):
+        if isinstance(part, Random):
+            part.key = nnx.data(jax.random.fold_in(key, index))
+        if isinstance(part, Block):
+            part.remat = remat
+
+
+def batch_norm(width: int, rngs: nnx.Rngs) -> nnx.BatchNorm:
+    """With PyTorch's constants. Under `jit` it sees the whole batch, however that is sharded."""
+    return nnx.BatchNorm(width, momentum=0.9, epsilon=1e-5, rngs=rngs)
+
+
+def _product(a: Array, b: Array) -> Array:
+    a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
+    return jnp.matmul(a, b, preferred_element_type=jnp.float32)
+
+
+# Left to itself, differentiation multiplies in float32 and rounds the *gradients* to bfloat16.
+_half_matmul = jax.custom_vjp(_product)
+_half_matmul.defvjp(
+    lambda a, b: (_product(a, b), (a.astype(jnp.bfloat16), b.astype(jnp.bfloat16))),
+    lambda inputs, g: (_product(g, inputs[1].mT), _product(inputs[0].mT, g)),
+)
+
+
+def matmul(a: Array, b: Array, half: bool) -> Array:
+    """`a @ b` for float32 arrays of the same rank."""
+    return _half_matmul(a, b) if half else jnp.matmul(a, b)
+
+
+def _project(x: Array, kernel: Array, half: bool) -> Array:
+    flat = matmul(x.reshape(-1, x.shape[-1]), kernel.reshape(x.shape[-1], -1), half)
+    return flat.reshape(*x.shape[:-1], -1)
+
+
+def _add_bias(x: Array, bias: nnx.Param | None) -> Array:
+    return x if bias is None else x + jnp.expand_dims(bias[...], tuple(range(x.ndim - 1)))
+
+
+class Dense(nnx.Module):
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        *,
+        bias: bool = True,
+        init: Any = None,
+        rngs: nnx.Rngs,
+    ):
+        self.half = False
+        self.kernel = nnx.Param(
+            (init or nnx.initializers.lecun_normal())(rngs(), (inputs, outputs))
+        )
+        self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
+
+    def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
+        return _add_bias(_project(x, self.kernel[...], self.half), self.bias)
+
+
+class Conv(nnx.Module):
+    """A square convolution. By default it is padded by half its size on each side."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        size: int,
+        stride: int = 1,
+        *,
+        padding: int | None = None,
+        groups: int = 1,
+        bias: bool = True,
+        init: Any = None,
+        rngs: nnx.Rngs,
+    ):
+        self.half = False
+        self.size, self.stride, self.groups = size, stride, groups
+        self.padding = size // 2 if padding is None else padding
+        shape = (size, size, inputs // groups, outputs)
+        self.kernel = nnx.Param((init or nnx.initializers.he_normal())(rngs(), shape))
+        self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
+
+    def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch y x outputs"]:
+        y = jax.lax.platform_dependent(x, self.kernel[...], cpu=self._on_cpu, default=self._native)
+        return _add_bias(y, self.bias)
+
+    def _native(self, x: Array, kernel: Array, *, allow_half: bool = True) -> Array:
+        dtype = jnp.bfloat16 if self.half and allow_half else jnp.float32
+        return jax.lax.conv_general_dilated(
+            x.astype(dtype),
+            kernel.astype(dtype),
+            (self.stride,) * 2,
+            [(self.padding,) * 2] * 2,
+            dimension_numbers=("NHWC", "HWIO", "NHWC"),
+            feature_group_count=self.groups,
+        ).astype(jnp.float32)
+
+    def _on_cpu(self, x: Array, kernel: Array) -> Array:
+        """XLA's matrix product beats its convolution, unless gathering the windows costs more."""
+        tiles = self.size == self.stride and not self.padding
+        if self.groups > 1 or not (tiles or self.size == 1 or x.shape[-1] >= 128):
+            return self._native(x, kernel, allow_half=False)
+        return _project(self._windows(x), kernel, self.half)
+
+    def _windows(self, x: Array) -> Array:
+        """Each output position's inputs, flattened in the kernel's order."""
+        size, stride = self.size, self.stride
+        x = jnp.pad(x, [(0, 0), (self.padding,) * 2, (self.padding,) * 2, (0, 0)])
+        rows, columns = ((extent - size) // stride + 1 for extent in x.shape[1:3])
+        if size == stride:
+            x = x[:, : rows * size, : columns * size].reshape(len(x), rows, size, columns, -1)
+            return x.swapaxes(2, 3).reshape(len(x), rows, columns, -1)
+        cut = functools.partial(jax.lax.slice_in_dim, stride=stride)
+        strips = [cut(x, i, i + (rows - 1) * stride + 1, axis=1) for i in range(size)]
+        ends = [(j, j + (columns - 1) * stride + 1) for j in range(size)]
+        return jnp.concatenate([cut(s, *end, axis=2) for s in strips for end in ends], axis=-1)
+
+
+class Attend(nnx.Module):
+    """Multi-head dot-product attention between projected tokens."""
+
+    def __init__(self, heads: int, scale: float):
+        self.half = False
+        self.heads, self.scale = heads, scale
+
+    def __call__(
+        self,
+        query: Float[Array, "batch tokens width"],
+        key: Float[Array, "batch others width"],
+        value: Float[Array, "batch others width"],
+    ) -> Float[Array, "batch tokens width"]:
+        q, k, v = (
+            x.reshape(*x.shape[:2], self.heads, -1).swapaxes(1, 2) for x in (query, key, value)
+        )
+        weights = jax.nn.softmax(matmul(q * self.scale, k.mT, self.half))
+        return matmul(weights, v, self.half).swapaxes(1, 2).reshape(query.shape)

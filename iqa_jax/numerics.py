@@ -1,0 +1,26 @@
+"""Small array functions that stay finite at zero, where their textbook gradients do not."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def safe_sqrt(x: Array, floor: float = 1e-12) -> Array:
+    """The square root, but zero with a zero gradient at or below `floor`. NaN stays NaN."""
+    small = x <= floor
+    return jnp.where(small, 0.0, jnp.sqrt(jnp.where(small, 1.0, x)))
+
+
+def length(x: Array) -> Array:
+    """The Euclidean length along the last axis."""
+    return safe_sqrt(jnp.sum(x**2, axis=-1))
+
+
+def unit_length(x: Array) -> Array:
+    return x / jnp.maximum(length(x), 1e-6)[..., None]
+
+
+def check_shapes(*arrays: Array, rank: int) -> None:
+    """Refuses `[B]` against `[B, 1]`, which would broadcast to `[B, B]` in silence."""
+    shapes = [array.shape for array in arrays]
+    if len(set(shapes)) != 1 or len(shapes[0]) != rank:
+        raise ValueError(f"Expected arrays of one shape with {rank} axes, not {shapes}.")

@@ -1,0 +1,62 @@
+"""Caches, progress bars and worker threads: what long work shares."""
+
+import collections
+import logging
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import platformdirs
+from tqdm import tqdm
+
+log = logging.getLogger("iqa_jax")
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+WORKERS = min(_CORES or 1, 32)
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cache_dir(*parts: str) -> Path:
+    """A folder for what can be made again. IQA_JAX_CACHE moves them all."""
+    root = os.environ.get("IQA_JAX_CACHE") or platformdirs.user_cache_path("iqa_jax")
+    path = Path(root, *parts).expanduser().absolute()
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def write_atomically(path: Any, content: str | bytes) -> None:
+    """Whatever stops the program, `path` (pathlib's or epath's) is either whole or as it was."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:
+    """A bar on standard error for work of more than a second; in a log file, a sparing one."""
+    live = sys.stderr.isatty()
+    pace = {"delay": 1, "mininterval": 0.2} if live else {"delay": 15, "mininterval": 15}
+    return tqdm(items, description, leave=not live, maxinterval=60, **pace, **options)
+
+
+def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Like `map`, but working a bounded number of items ahead of the reader."""
+    pending: collections.deque[Future[R]] = collections.deque()
+    pool = ThreadPoolExecutor(WORKERS)
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * WORKERS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,144 @@
+"""Restore a checkpoint and score images with it."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flax import nnx
+from ml_collections import ConfigDict
+from PIL import Image
+
+from iqa_jax import checkpoints
+from iqa_jax.arrays import fill, named_arrays
+from iqa_jax.backbones.weights import build_backbone, load_backbone
+from iqa_jax.data.images import ImageError, ImageLike
+from iqa_jax.data.labels import Scale
+from iqa_jax.data.preprocessing import Preprocessing
+from iqa_jax.errors import UsageError, UserError
+from iqa_jax.inference import Predictor
+from iqa_jax.methods.base import Model, Prediction, Task
+from iqa_jax.models import build_model
+from iqa_jax.runtime import in_threads, log
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """How people would rate one image, on the scorer's scale. Higher is always better."""
+
+    mos: float | None
+    sos: float | None = None  # None, like `distribution`, if the method predicts none
+    distribution: tuple[float, ...] | None = None  # the shares of bad, poor, fair, good, excellent
+    path: str | None = None
+    error: str | None = None  # only from `Scorer.stream`; then there is no `mos`
+
+
+class Scorer:
+    """Made by `iqa_jax.load`."""
+
+    def __init__(self, card: checkpoints.Card, model: Model):
+        self._card = card
+        self._scale = Scale(**card["task"]["scale"])
+        self._preprocessing = Preprocessing(**card["preprocessing"])
+        self._predictor = Predictor(model, self._preprocessing)
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The worst and the best score of the database that the model was trained on."""
+        return self._scale.low, self._scale.high
+
+    def score(self, images: Iterable[ImageLike] | ImageLike) -> list[Score]:
+        """One score for each path, file's bytes, PIL image or array. A bad image is an error."""
+        scores = []
+        for index, score in enumerate(self.stream(images)):
+            if score.error:
+                raise ImageError(f"{score.path or f'Image {index}'}: {score.error}")
+            scores.append(score)
+        return scores
+
+    def stream(self, images: Iterable[ImageLike] | ImageLike) -> Iterator[Score]:
+        """Like `score`, but lazy, in constant memory, and with a bad image's `error` set."""
+        scale = self._scale
+        for path, error, prediction in self._predict([images] if _is_one(images) else images):  # type: ignore[arg-type]
+            if prediction is None:
+                yield Score(None, path=path, error=error)
+                continue
+            mos = scale.from_unit(prediction.mos.item())
+            if prediction.sos is None or prediction.distribution is None:
+                yield Score(mos, path=path)
+            else:
+                shares = tuple(prediction.distribution[0].tolist())
+                yield Score(mos, scale.span * prediction.sos.item(), shares, path)
+
+    def _predict(self, images: Iterable[ImageLike]) -> Iterator[tuple[Any, Any, Prediction | None]]:
+        """Each image's path, error and prediction."""
+        waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
+
+        def views() -> Iterator[Any]:
+            for path, error, pixels in in_threads(self._read, images):
+                waiting.append((path, error))
+                yield pixels
+
+        for prediction in self._predictor(views()):
+            yield *waiting.popleft(), prediction
+
+    def _read(self, image: ImageLike) -> tuple[str | None, str | None, Any]:
+        path = os.fspath(image) if isinstance(image, str | os.PathLike) else None
+        try:
+            return path, None, self._preprocessing(image)
+        except ImageError as error:
+            return path, str(error), ()
+
+
+def _is_one(images: Any) -> bool:
+    if hasattr(images, "__array__") and not isinstance(images, Image.Image):
+        return np.ndim(images) in (2, 3)
+    return isinstance(images, str | bytes | Path | Image.Image)
+
+
+def load(
+    checkpoint: str | os.PathLike[str] | None = None, *, precision: str | None = None
+) -> Scorer:
+    """Opens a workdir (its first split's model) or `WORKDIR/split_N`.
+
+    `precision` is "auto", "float32" or "bfloat16"; by default, as in training.
+    """
+    if checkpoint is None:
+        raise UsageError(
+            "No model ships with this version. Train one (`iqa-jax train --config gcn_mapper "
+            "--workdir runs/demo`), and give its workdir as the checkpoint."
+        )
+    card, arrays = checkpoints.open_model(os.fspath(checkpoint))
+    if card["proxy"]:
+        log.warning("This model was trained on '%s'. %s", card["database"], card["proxy"])
+    if not card["task"]["scale"]["higher_is_better"]:
+        log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
+    return Scorer(card, _restore(card, arrays, precision))
+
+
+def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
+    config, origin, task = ConfigDict(card["config"]), card["backbone"], card["task"]
+    config.precision = precision or config.precision
+    task = Task(Scale(**task["scale"]), tuple(task["distortions"]), task["levels"])
+
+    def abstract() -> Model:
+        backbone = origin and build_backbone(origin["architecture"], nnx.Rngs(0))
+        return build_model(config, backbone, task, seed=0)
+
+    if origin and not any(name.startswith("encoder.backbone.") for name in arrays):
+        backbone, fetched = load_backbone(origin["hub"])
+        if fetched.digest != origin["digest"]:
+            raise UserError(
+                f"The weights of {origin['hub']} are not those this model was trained with. "
+                "Delete them from the Hugging Face cache, so that they download again."
+            )
+        arrays = {
+            **arrays,
+            **{f"encoder.backbone.{k}": v for k, v in named_arrays(backbone).items()},
+        }
+    model = nnx.eval_shape(abstract)
+    fill(model, arrays)
+    return model

@@ -1,0 +1,1 @@
+"""The one trainer, and what keeps its work: workdirs and the feature cache."""

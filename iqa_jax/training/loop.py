@@ -1,0 +1,169 @@
+"""The one training loop. It resumes where it stopped, and never asks which method it runs."""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from etils import epath
+from ml_collections import ConfigDict
+
+from iqa_jax import checkpoints
+from iqa_jax.data.pipeline import Batch
+from iqa_jax.errors import UserError
+from iqa_jax.runtime import log, progress
+from iqa_jax.training import cluster
+from iqa_jax.training.scalars import scalar_writer
+from iqa_jax.training.step import Arrays, State
+
+_LOGGED_POINTS = 100
+
+
+@dataclasses.dataclass
+class Progress:
+    """With the seed, the step fixes the data's position and all random draws."""
+
+    step: int = 0
+    finished: bool = False
+    selected_step: int = 0
+    selected_srcc: float | None = None
+    history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    pending: list[dict[str, float]] = dataclasses.field(default_factory=list)  # not yet averaged
+
+
+@dataclasses.dataclass
+class Loop:
+    config: ConfigDict
+    train_step: Callable[..., Any]
+    batches: Callable[[range], Iterable[Batch]]
+    validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
+    steps: int
+    steps_per_epoch: int
+    seed: int
+    home: epath.Path  # the split's folder
+    card: checkpoints.Card
+    constants: Arrays  # stored with the model, though no step sees them
+
+    @property
+    def folder(self) -> epath.Path:
+        return self.home / "checkpoints"
+
+    def run(self, start: State, description: str) -> tuple[Arrays, Progress]:
+        """Returns the selected variables. They are the last, or the best in validation."""
+        self._restore(start)
+        if self.progress.finished:
+            return self.selected, self.progress
+        replicated, by_row = cluster.shardings()
+        self.state = cluster.place(self.state, replicated)
+        todo, saved = range(self.progress.step, self.steps), time.monotonic()
+        bar = progress(None, description, initial=todo.start, total=self.steps)
+        scalars = scalar_writer(self.home / "tensorboard", todo.start)
+        with _deferred_signals() as caught, scalars as self._write, bar:
+            for step, batch in zip(todo, self.batches(todo), strict=True):
+                batch = cluster.place(batch, by_row)
+                self.state, terms = self.train_step(self.state, batch, step, self.steps, self.seed)
+                bar.set_postfix(loss=self._record(jax.device_get(terms)), refresh=False)
+                bar.update()
+                self._select()
+                overdue = time.monotonic() - saved >= self.config.checkpoint_seconds
+                stop, overdue = cluster.anyone(bool(caught), overdue)
+                if stop or overdue or self.progress.finished:
+                    self._save()
+                    saved = time.monotonic()
+                if stop:
+                    log.warning("Stopped and saved at step %d. The same command resumes.", step + 1)
+                    raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
+        return self.selected, self.progress
+
+    def _restore(self, start: State) -> None:
+        self.state, self.selected, self.progress = start, {}, Progress()
+        for card, groups in checkpoints.whole(self.folder, ("model", *State._fields)):
+            self.progress, self.selected = Progress(**card["progress"]), dict(groups["model"])
+            if not self.progress.finished:
+                log.info("Resuming from step %d of %s", self.progress.step, self.home)
+                self.state = State(*(dict(groups[field]) for field in State._fields))
+            break
+        self._kept = {str(self.progress.step)}
+
+    def _record(self, terms: dict[str, Any]) -> float:
+        now = self.progress
+        now.step += 1
+        now.finished = now.step == self.steps
+        values = {name: float(value) for name, value in terms.items()}
+        if broken := [name for name, value in values.items() if not math.isfinite(value)]:
+            broken = [name for name in broken if name != "gradient"] or broken
+            raise UserError(
+                f"At step {now.step}, the term '{broken[0]}' is {values[broken[0]]}. Nothing of "
+                f"that step was saved; the last good checkpoint, if any, is in {self.folder}. Try "
+                "a lower optimizer.learning_rate, or optimizer.clip=1, in a new workdir."
+            )
+        del values["gradient"]
+        loss = sum(values.values())
+        now.pending.append({"loss": loss, **values})
+        if now.finished or len(now.pending) >= self.steps / _LOGGED_POINTS:
+            means = {
+                k: float(np.mean([row[k] for row in now.pending])) for k in sorted(now.pending[0])
+            }
+            self._log(means)
+            now.pending.clear()
+        return loss
+
+    def _log(self, values: dict[str, float]) -> None:
+        self.progress.history.append({"step": self.progress.step, **values})
+        self._write(self.progress.history[-1])
+
+    def _select(self) -> None:
+        now, srcc = self.progress, None
+        every = self.config.validate_epochs * self.steps_per_epoch
+        if not (now.finished or (self.validate and now.step % every == 0)):
+            return
+        variables = jax.tree.map(np.array, self.state.variables)  # the next step reuses the buffers
+        if self.validate and (srcc := self.validate(variables)) is not None:
+            self._log({"validation_srcc": srcc})
+        best = now.selected_srcc
+        if self.config.select == "last" or best is None or (srcc is not None and srcc > best):
+            self.selected, now.selected_step, now.selected_srcc = variables, now.step, srcc
+
+    def _save(self) -> None:
+        now = self.progress
+        groups = {} if now.finished else self.state._asdict()
+        model = self.selected if now.selected_step else self.state.variables
+        card = {**self.card, "progress": dataclasses.asdict(now)}
+        checkpoints.save(
+            self.folder / str(now.step), card, {"model": self.constants | model, **groups}
+        )
+        keep = {str(now.step), *([] if now.finished else self._kept)}
+        self._kept = {str(now.step)}
+        if cluster.is_leader():
+            for path in self.folder.iterdir():  # half-written ones too
+                if path.name not in keep:
+                    path.rmtree() if path.is_dir() else path.unlink()
+        cluster.barrier("pruned")
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Notes SIGTERM and Ctrl-C, so that the step can finish and be saved."""
+    caught: list[int] = []
+    handled = (signal.SIGTERM, signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread():
+        yield caught
+        return
+
+    def note(number: int, frame: Any) -> None:
+        if number == signal.SIGINT and caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    previous = {number: signal.signal(number, note) for number in handled}
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)

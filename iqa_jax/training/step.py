@@ -1,0 +1,80 @@
+"""One step of Adam on the global batch, compiled once for all splits."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from ml_collections import ConfigDict
+
+from iqa_jax.arrays import fill, named_arrays
+from iqa_jax.data.pipeline import Batch
+from iqa_jax.errors import check_choice
+from iqa_jax.layers import set_for_training
+from iqa_jax.methods.base import Model, Task, Terms, find_method
+
+Arrays = dict[str, Any]
+
+
+class State(NamedTuple):
+    """By name. Only the variables that have moments are trained."""
+
+    variables: Arrays
+    first_moments: Arrays
+    second_moments: Arrays
+
+
+def initial_state(model: Model, config: ConfigDict) -> State:
+    frozen = "encoder.backbone." if config.backbone.mode != "tuned" else "\0"
+    trained = {k: v for k, v in named_arrays(model, nnx.Param).items() if not k.startswith(frozen)}
+    zeros = jax.tree.map(jnp.zeros_like, trained)
+    return State(named_arrays(model), zeros, zeros)
+
+
+def learning_rate(optimizer: ConfigDict, step: jax.Array, steps: jax.Array) -> jax.Array:
+    """`steps` is traced, so that splits of different sizes share one compilation."""
+    check_choice("optimizer.schedule", optimizer.schedule, ("constant", "cosine"))
+    warmth = jnp.minimum(1, (step + 1) / jnp.maximum(optimizer.warmup * steps, 1))
+    decay = (1 + jnp.cos(jnp.pi * step / steps)) / 2 if optimizer.schedule == "cosine" else 1
+    return optimizer.learning_rate * warmth * decay
+
+
+def make_gradients(model: Model, config: ConfigDict, task: Task) -> Callable[..., Any]:
+    """(trained, all variables, batch, key) to the gradients, the terms and the new variables."""
+    graph, abstract = nnx.split(nnx.eval_shape(lambda: nnx.clone(model)))
+    method = find_method(config.method)
+
+    def objective(trained: Arrays, variables: Arrays, batch: Batch, key: jax.Array) -> Any:
+        model = nnx.merge(graph, abstract, copy=True)
+        fill(model, variables | trained)
+        set_for_training(model, key, config.remat)
+        terms = method.loss(config, task, model(batch.inputs), batch.labels)
+        updated = named_arrays(model)
+        return sum(terms.values()), (terms, {name: updated[name] for name in variables})
+
+    return jax.grad(objective, has_aux=True)
+
+
+def make_step(model: Model, config: ConfigDict, task: Task) -> Callable[..., tuple[State, Terms]]:
+    gradients_of, optimizer = make_gradients(model, config, task), config.optimizer
+    adam = optax.scale_by_adam()
+
+    def train_step(state: State, batch: Batch, step: Any, steps: Any, seed: Any) -> Any:
+        trained = {name: state.variables[name] for name in state.first_moments}
+        key = jax.random.fold_in(jax.random.key(seed), step)
+        gradients, (terms, variables) = gradients_of(trained, state.variables, batch, key)
+        norm = optax.tree.norm(gradients)
+        if optimizer.clip:
+            gradients = optax.tree.scale(
+                optimizer.clip / jnp.maximum(norm, optimizer.clip), gradients
+            )
+        if optimizer.weight_decay:  # added to the gradient, as the papers' code does
+            gradients = optax.tree.add_scale(gradients, optimizer.weight_decay, trained)
+        moments = optax.ScaleByAdamState(step, state.first_moments, state.second_moments)
+        updates, moments = adam.update(gradients, moments)
+        trained = optax.tree.add_scale(trained, -learning_rate(optimizer, step, steps), updates)
+        return State(variables | trained, moments.mu, moments.nu), {**terms, "gradient": norm}
+
+    return jax.jit(train_step, donate_argnums=0)
