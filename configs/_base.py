@@ -90,6 +90,20 @@ def pooled_features(paper_stages: int | None = None) -> dict[str, Any]:
     }
 
 
+def distortion_graph(preset: str) -> dict[str, Any]:
+    """The `model` keys that GraphIQA's two phases share. They must agree between the two."""
+    paper = preset == "paper"
+    return {
+        **pooled_features(paper_stages=1 if paper else None),
+        "node_width": 2048 if paper else 64,
+        "edge_width": 64 if paper else 16,
+        "node_layers": 3,
+        "edge_layers": 3,
+        "edges_from": "features" if paper else "nodes",
+        "graph": "per_view" if paper else "per_image",
+    }
+
+
 def end_to_end(config: ConfigDict, backbone: str, **views: Any) -> None:
     """What the `paper` presets share: ten splits of a backbone that sees random views."""
     config.update(splits=10, select="best")

@@ -24,8 +24,10 @@ class Demo(SimilarityLabelled):
     }
 
     def originals(self) -> list[File]:
-        files = []
-        for name in _PHOTOS:
-            read = (importlib.resources.files("skimage") / "data" / name).read_bytes
-            files.append(File(name.split(".")[0], 0, str(zlib.crc32(read())), read))
-        return files
+        return photos()
+
+
+def photos() -> list[File]:
+    folder = importlib.resources.files("skimage") / "data"
+    readers = {name.split(".")[0]: (folder / name).read_bytes for name in _PHOTOS}
+    return [File(name, 0, str(zlib.crc32(read())), read) for name, read in readers.items()]

@@ -29,7 +29,7 @@ def resolve_precision(precision: str) -> str:
         cpu = Path("/proc/cpuinfo")
         native = cpu.exists() and "avx512_bf16" in cpu.read_text()
     else:
-        native = float(getattr(device, "compute_capability", "8").split("gfx")[0] or 8) >= 8
+        native = not str(getattr(device, "compute_capability", "")).startswith(("5.", "6.", "7."))
     return "bfloat16" if native else "float32"
 
 
@@ -66,7 +66,8 @@ class Random(nnx.Module):
 
 
 def set_for_training(module: nnx.Module, key: Array, remat: bool) -> None:
-    module.train()
+    """Also sets `training` on each module that has that attribute."""
+    module.train(training=True)
     for index, (_, part) in enumerate(nnx.iter_modules(module)):
         if isinstance(part, Random):
             part.key = nnx.data(jax.random.fold_in(key, index))
@@ -179,10 +180,23 @@ class Conv(nnx.Module):
         if size == stride:
             x = x[:, : rows * size, : columns * size].reshape(len(x), rows, size, columns, -1)
             return x.swapaxes(2, 3).reshape(len(x), rows, columns, -1)
-        cut = functools.partial(jax.lax.slice_in_dim, stride=stride)
-        strips = [cut(x, i, i + (rows - 1) * stride + 1, axis=1) for i in range(size)]
-        ends = [(j, j + (columns - 1) * stride + 1) for j in range(size)]
-        return jnp.concatenate([cut(s, *end, axis=2) for s in strips for end in ends], axis=-1)
+        return jnp.concatenate(_shifts(x, size, stride), axis=-1)
+
+
+def max_pool(x: Array, size: int, padding: int = 0) -> Array:
+    """With a stride of two. On a CPU, XLA's own pooling has a gradient ten times as slow."""
+    x = jnp.pad(x, [(0, 0), (padding,) * 2, (padding,) * 2, (0, 0)], constant_values=-jnp.inf)
+    return functools.reduce(jnp.maximum, _shifts(x, size, 2))
+
+
+def _shifts(x: Array, size: int, stride: int) -> list[Array]:
+    """For each place in a sliding window, row by row, the values that pass under it."""
+    down, across = ((extent - size) // stride * stride + 1 for extent in x.shape[1:3])
+    return [
+        jax.lax.slice(x, (0, i, j, 0), (len(x), i + down, j + across, x.shape[3]), (1, stride, stride, 1))
+        for i in range(size)
+        for j in range(size)
+    ]
 
 
 class Attend(nnx.Module):

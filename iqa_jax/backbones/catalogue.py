@@ -21,6 +21,10 @@ def _vit(width: int, patch: int, grid: int, dinov2: bool) -> Architecture:
     return {"family": "vit", **size, "patch": patch, "grid": grid, "dinov2": dinov2}
 
 
+def _cvt(depths: list[int]) -> Architecture:
+    return {"family": "cvt", "depths": depths, "widths": [64, 192, 384], "heads": [1, 3, 6]}
+
+
 CATALOGUE = {
     "resnet18": Published(
         "timm/resnet18.a1_in1k",
@@ -42,4 +46,13 @@ CATALOGUE = {
         "ed25f3a31f01632728cabb09d1542f84ab7b0056",
         _vit(384, patch=14, grid=37, dinov2=True),
     ),
+    # We could not fetch these four, so they have no pinned revision.
+    "cvt13": Published("microsoft/cvt-13", "main", _cvt([1, 2, 10])),
+    "cvt21": Published("microsoft/cvt-21-384-22k", "main", _cvt([1, 4, 16])),
+    "vgg16": Published(
+        "timm/vgg16.tv_in1k",
+        "main",
+        {"family": "vgg", "depths": [2, 2, 3, 3, 3], "widths": [64, 128, 256, 512, 512]},
+    ),
+    "vit_b8": Published("timm/vit_base_patch8_224.augreg2_in21k_ft_in1k", "main", _vit(768, patch=8, grid=28, dinov2=False)),
 }

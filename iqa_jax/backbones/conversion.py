@@ -27,6 +27,12 @@ _RESNET = [
     (r"normalization", "norm"),
 ]
 _VIT = [
+    # timm
+    (r"^patch_embed\.proj", "embed"),
+    (r"^cls_token", "class_token"),
+    (r"^pos_embed", "positions"),
+    (r"attn\.proj", "attention.output"),
+    # transformers, and what the two share
     (r"^(vit|dinov2)\.", ""),
     (r"embeddings\.patch_embeddings\.projection", "embed"),
     (r"embeddings\.cls_token", "class_token"),
@@ -41,13 +47,33 @@ _VIT = [
     (r"layer_scale1\.lambda1", "attention_scale.scale"),
     (r"layer_scale2\.lambda1", "mlp_scale.scale"),
 ]
+_CVT = [
+    (r"^(cvt\.)?encoder\.", ""),
+    (r"embedding\.convolution_embeddings\.projection", "embed"),
+    (r"embedding\.convolution_embeddings\.normalization", "norm"),
+    (r"cls_token", "class_token"),
+    (r"attention\.attention\.projection_(\w+)", r"\1.dense"),
+    (r"attention\.attention\.convolution_projection_(\w+)\.convolution_projection", r"\1"),
+    (r"convolution", "conv"),
+    (r"normalization", "norm"),
+    (r"attention\.output\.dense", "output"),
+    (r"layernorm_before", "attention_norm"),
+    (r"layernorm_after", "mlp_norm"),
+    (r"intermediate\.dense", "expand"),
+    (r"output\.dense", "contract"),
+]
 
 
 def convert(tensors: Tensors, config: Mapping[str, Any]) -> tuple[Architecture, Tensors]:
     """`config` is the config.json beside the weights, or empty. KeyError: not a known network."""
-    if any(name.endswith("embeddings.cls_token") for name in tensors):
-        arrays = _rename(tensors, _VIT)
+    if any(name.endswith(("embeddings.cls_token", "pos_embed")) for name in tensors):
+        arrays = _rename(_split_qkv(tensors), _VIT)
         return _vit(arrays, config), arrays
+    if any("convolution_embeddings" in name for name in tensors):
+        arrays = _rename(tensors, _CVT)
+        return _cvt(arrays, config), arrays
+    if any(name.endswith("features.0.weight") for name in tensors):
+        return _stack(_rename(tensors, [(r"^(module\.)?features\.", "")]))
     arrays = _rename(tensors, _RESNET)
     return _resnet(arrays), arrays
 
@@ -62,6 +88,17 @@ def _rename(tensors: Tensors, rules: list[Any]) -> Tensors:
             tensor = tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T
         arrays[name.replace("running_", "")] = tensor
     return arrays
+
+
+def _split_qkv(tensors: Tensors) -> Tensors:
+    """timm keeps the three projections in one tensor."""
+    parts = {
+        name.replace("attn.qkv", f"attention.{role}"): part
+        for name, tensor in tensors.items()
+        if "attn.qkv" in name
+        for role, part in zip(("query", "key", "value"), np.split(tensor, 3), strict=True)
+    }
+    return {**tensors, **parts}
 
 
 def _count(arrays: Tensors, prefix: str) -> int:
@@ -82,8 +119,8 @@ def _resnet(arrays: Tensors) -> Architecture:
 
 
 def _vit(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
-    if "embeddings.register_tokens" in arrays:
-        raise KeyError("register tokens are not supported")
+    if {"embeddings.register_tokens", "reg_token", "blocks.0.ls1.gamma"} & arrays.keys():
+        raise KeyError("this kind of ViT is not supported")
     patch, _, _, width = arrays["embed.kernel"].shape
     return {
         "family": "vit",
@@ -94,4 +131,30 @@ def _vit(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
         "patch": patch,
         "grid": round((arrays["positions"].shape[1] - 1) ** 0.5),
         "dinov2": "blocks.0.mlp_scale.scale" in arrays,
+        "epsilon": config.get("layer_norm_eps", 1e-6),
     }
+
+
+def _cvt(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
+    widths = [len(arrays[f"stages.{stage}.norm.bias"]) for stage in range(3)]
+    return {
+        "family": "cvt",
+        "depths": [_count(arrays, f"stages.{stage}.layers.") for stage in range(3)],
+        "widths": widths,
+        "heads": config.get("num_heads", [max(1, width // 64) for width in widths]),
+    }
+
+
+def _stack(arrays: Tensors) -> tuple[Architecture, Tensors]:
+    """A torch Sequential numbers all its layers, also the activations and poolings."""
+    convs = sorted(int(m[1]) for name in arrays if (m := re.fullmatch(r"(\d+)\.kernel", name)))
+    if "1.mean" in arrays:
+        homes = {n + k: f"{kind}.{i}" for i, n in enumerate(convs) for k, kind in enumerate(("convs", "norms"))}
+        architecture = {"family": "scnn", "widths": [len(arrays[f"{n}.bias"]) for n in convs]}
+    else:
+        stages = np.split(convs, np.flatnonzero(np.diff(convs) > 2) + 1)
+        homes = {n: f"stages.{s}.convs.{i}" for s, ns in enumerate(stages) for i, n in enumerate(ns)}
+        widths = [len(arrays[f"{stage[0]}.bias"]) for stage in stages]
+        architecture = {"family": "vgg", "depths": list(map(len, stages)), "widths": widths}
+    parts = ((*name.split(".", 1), array) for name, array in arrays.items() if name[0].isdigit())
+    return architecture, {f"{homes[int(n)]}.{leaf}": array for n, leaf, array in parts}

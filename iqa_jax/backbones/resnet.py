@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from flax import nnx
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.layers import Block, Conv, batch_norm
+from iqa_jax.layers import Block, Conv, batch_norm, max_pool
 
 
 class ConvNorm(nnx.Module):
@@ -61,7 +61,7 @@ class ResNet(Backbone):
 
     def __call__(self, images: Images) -> list[FeatureMap]:
         x = nnx.relu(self.stem(imagenet_normalize(images)))
-        x = nnx.max_pool(x, (3, 3), (2, 2), padding=((1, 1), (1, 1)))
+        x = max_pool(x, 3, padding=1)
         maps = []
         for stage in self.stages:
             for block in stage:

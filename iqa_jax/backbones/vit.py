@@ -44,8 +44,7 @@ class LayerScale(nnx.Module):
 
 
 class Layer(Block):
-    def __init__(self, width: int, heads: int, hidden: int, dinov2: bool, *, rngs: nnx.Rngs):
-        epsilon = 1e-6 if dinov2 else 1e-12
+    def __init__(self, width: int, heads: int, hidden: int, dinov2: bool, epsilon: float, *, rngs: nnx.Rngs):
         self.attention_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
         self.attention = Attention(width, heads, rngs=rngs)
         self.attention_scale = LayerScale(width) if dinov2 else nnx.identity
@@ -72,6 +71,7 @@ class VisionTransformer(Backbone):
         patch: int,
         grid: int,
         dinov2: bool,
+        epsilon: float = 1e-6,
         *,
         rngs: nnx.Rngs,
     ):
@@ -82,7 +82,7 @@ class VisionTransformer(Backbone):
         self.class_token = nnx.Param(jnp.zeros((1, 1, width)))
         self.positions = nnx.Param(0.02 * jax.random.normal(rngs(), (1, 1 + grid**2, width)))
         self.blocks = nnx.List(
-            [Layer(width, heads, hidden, dinov2, rngs=rngs) for _ in range(depth)]
+            [Layer(width, heads, hidden, dinov2, epsilon, rngs=rngs) for _ in range(depth)]
         )
 
     def __call__(self, images: Images) -> list[FeatureMap]:

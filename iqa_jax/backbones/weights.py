@@ -14,11 +14,13 @@ from iqa_jax.arrays import fill
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.conversion import Architecture, convert
+from iqa_jax.backbones.cvt import CvT
 from iqa_jax.backbones.resnet import ResNet
+from iqa_jax.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.backbones.vit import VisionTransformer
 from iqa_jax.errors import UsageError, UserError, check_choice
 
-FAMILIES = {"resnet": ResNet, "vit": VisionTransformer}
+FAMILIES = {"resnet": ResNet, "vit": VisionTransformer, "cvt": CvT, "vgg": VGG, "scnn": SyntheticCNN}
 _WEIGHTS = "model.safetensors"
 
 
@@ -55,7 +57,7 @@ def load_backbone(name: str) -> tuple[Backbone, Origin]:
         raise UserError(
             f"{path} is not a whole safetensors file of a supported network ({error}). "
             f"The families are {', '.join(FAMILIES)}, under the tensor names of transformers; "
-            "for ResNets also those of timm and torchvision."
+            "for ResNet and VGG, those of timm and torchvision."
         ) from error
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()

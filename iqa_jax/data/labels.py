@@ -96,7 +96,7 @@ def fit_sos_constant(mos: Float[np.ndarray, " images"], sos: Float[np.ndarray, "
     return float(room @ sos**2 / (room @ room))
 
 
-def severities(distortion: str) -> tuple[int, ...]:
-    """How bad each of KADID-10k's five levels is. Two types are mildest in the middle."""
-    unordered = {"mean_shift": (5, 3, 1, 3, 5), "contrast": (3, 2, 1, 4, 5)}
-    return unordered.get(distortion, (1, 2, 3, 4, 5))
+def severities(distortion: str, levels: int = 5) -> tuple[int, ...]:
+    """How bad each level is. Two of KADID-10k's types are mildest at the third of five."""
+    unordered = {"mean_shift": (5, 3, 1, 3, 5), "contrast": (3, 2, 1, 4, 5)} if levels == 5 else {}
+    return unordered.get(distortion, tuple(range(1, levels + 1)))

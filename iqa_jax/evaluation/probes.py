@@ -4,6 +4,7 @@ import importlib.util
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from iqa_jax.data.database import Database
@@ -39,19 +40,29 @@ def probe_metrics(database: Database, rows: np.ndarray, prediction: Prediction |
     """A number's mean at each distortion level, and how a vector clusters."""
     types, levels = database.column("distortion")[rows], database.column("level")[rows]
     found: dict[str, Any] = {}
-    for name, values in (prediction and prediction.probes or {}).items():
+    for name, values in jax.device_get(prediction.probes or {} if prediction else {}).items():
         if values.ndim == 1:
             found[name] = {
                 "srcc_with_mos": srcc(values, database.labels().mos[rows]),
-                "by_level": {int(n): float(values[levels == n].mean()) for n in np.unique(levels)},
+                "by_level": {str(n): float(values[levels == n].mean()) for n in np.unique(levels)},
             }
         elif can_cluster() and database.distortions:
             found[name] = {
                 "content": clustering(values, database.contents[rows]),
                 "distortion": clustering(values, types),
-                "levels": {
-                    t: clustering(values[types == t], levels[types == t])
-                    for t in database.distortions
+                **{
+                    f"levels of {kind}": clustering(values[types == kind], levels[types == kind])
+                    for kind in database.distortions
                 },
             }
     return found
+
+
+def mean_tree(trees: list[Any]) -> Any:
+    """The mean of each leaf of nested dictionaries, over those that have a number there."""
+    trees = [tree for tree in trees if tree is not None]
+    if not (trees and isinstance(trees[0], dict)):
+        return float(np.mean(trees)) if trees else None
+    keys = dict.fromkeys(key for tree in trees for key in tree)
+    means = {key: mean_tree([tree.get(key) for tree in trees]) for key in keys}
+    return {key: mean for key, mean in means.items() if mean is not None or key == "srcc_with_mos"}

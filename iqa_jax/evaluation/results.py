@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import hashlib
 import io
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from iqa_jax.data.database import Database
 from iqa_jax.evaluation import metrics
 from iqa_jax.evaluation.metrics import Metrics
-from iqa_jax.evaluation.probes import probe_metrics
+from iqa_jax.evaluation.probes import mean_tree, probe_metrics
 from iqa_jax.methods.base import Prediction
 from iqa_jax.output import as_text
 
@@ -46,6 +47,7 @@ def summarize(database: Database, results: list[Result], **about: Any) -> Metric
         {
             "split": index,
             **measure(database, result.rows, result.prediction),
+            "test_digest": _digest(database.digests[result.rows]),
             **result.about,
             "by_distortion": _by_distortion(database, result),
             "probes": probe_metrics(database, result.rows, result.prediction),
@@ -74,8 +76,14 @@ def summarize(database: Database, results: list[Result], **about: Any) -> Metric
             for name, found in by_type.items()
             if found
         },
+        "probes": mean_tree([split["probes"] for split in splits]),
         "splits": splits,
     }
+
+
+def _digest(digests: np.ndarray) -> str:
+    """Equal for two splits exactly if they test on the same pictures."""
+    return hashlib.sha256("".join(np.sort(digests)).encode()).hexdigest()[:16]
 
 
 def _by_distortion(database: Database, result: Result) -> dict[str, Metrics]:

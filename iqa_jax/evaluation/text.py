@@ -18,7 +18,7 @@ TITLES = {
     "intersection": "Intersection",
     "cosine": "Cosine",
 }
-GAUSSIAN_NOTE = "Distributions are compared with Gaussian proxies made from the MOS and SOS."
+
 
 
 def figure(value: float | None) -> str:
@@ -30,16 +30,31 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def columns(metrics: Metrics) -> dict[str, Metrics]:
+    """The test's figures, and the validation part's, where there are any."""
+    found = {"mean": metrics, "median": metrics["median"], "std": metrics["std"]}
+    found = found if len(metrics["splits"]) > 1 else {"test": metrics}
+    found["validation"] = metrics["validation"]
+    return {name: column for name, column in found.items() if column["rmse"] is not None}
+
+
+def notes(metrics: Metrics) -> list[str]:
+    distributions = any(column["jsd"] is not None for column in columns(metrics).values())
+    candidates = {
+        "Distributions are compared with Gaussian proxies made from the MOS and SOS.": (
+            distributions and metrics["distribution_target"] == "gaussian"
+        ),
+        f"{metrics['left_out']} images that the model has seen were left out.": metrics["left_out"],
+        "No test image was scored.": metrics["rmse"] is None,
+    }
+    return [note for note, applies in candidates.items() if applies]
+
+
 def headline(metrics: Metrics) -> str:
-    count = len(metrics["splits"])
-    columns = {"mean": metrics, "median": metrics["median"], "std": metrics["std"]}
-    columns = columns if count > 1 else {"test": metrics}
-    if metrics["validation"]["rmse"] is not None:
-        columns["validation"] = metrics["validation"]
-    rows = [[f"{metrics['database']}, {count} split{'s' * (count > 1)}", *columns]]
+    count, found = len(metrics["splits"]), columns(metrics)
+    rows = [[f"{metrics['database']}, {count} split{'s' * (count > 1)}", *found]]
     for name in METRICS:
-        values = [column[name] for column in columns.values()]
-        if name == "srcc" or any(value is not None for value in values):
+        values = [column[name] for column in found.values()]
+        if any(value is not None for value in values):
             rows.append([TITLES[name], *map(figure, values)])
-    gaussian = metrics["distribution_target"] == "gaussian" and metrics["jsd"] is not None
-    return "\n".join(filter(None, [table(rows), GAUSSIAN_NOTE * gaussian, metrics["note"]]))
+    return "\n".join([table(rows), *notes(metrics), metrics["note"]]).rstrip()

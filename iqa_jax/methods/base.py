@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float
 from ml_collections import ConfigDict
 
-from iqa_jax.data.labels import Labels, Scale
+from iqa_jax.data.labels import Labels, Scale, severities
 from iqa_jax.data.sampling import Sampler, alone
 from iqa_jax.errors import check_choice
 from iqa_jax.numerics import safe_sqrt
@@ -27,6 +27,20 @@ class Task:
     scale: Scale
     distortions: tuple[str, ...] = ()
     levels: int = 0  # the highest distortion level
+
+    @property
+    def classes(self) -> int:
+        return 1 + len(self.distortions) * max(self.levels, 1)
+
+    def class_of(self, labels: Labels) -> Array:
+        """0 is pristine; then each type, at each of its levels if there are any."""
+        within = labels.distortion * max(self.levels, 1) + jnp.maximum(labels.level, 1)
+        return jnp.where(labels.distortion < 0, 0, within)
+
+    def severity(self, labels: Labels) -> Array:
+        """Each image's level, reordered for the types whose levels do not run from mild to bad."""
+        table = jnp.array([severities(name, self.levels) for name in self.distortions])
+        return table[labels.distortion, labels.level - 1]
 
 
 class Prediction(NamedTuple):

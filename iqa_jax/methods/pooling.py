@@ -1,7 +1,7 @@
 """The encoder that most methods share: each channel's statistics over the image."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone, Images
+from iqa_jax.data.labels import Labels
 from iqa_jax.data.preprocessing import Preprocessing
 from iqa_jax.errors import UsageError
-from iqa_jax.methods.base import Mask
+from iqa_jax.methods.base import Features, Mask, Model
 from iqa_jax.numerics import safe_sqrt
 
 POOLS = ("average", "maximum", "second_order")
@@ -68,7 +69,7 @@ class Selection(nnx.Module):
         self.pools = tuple(POOLS.index(pool) for pool in pools)
         self.whole, self.standardize = views.whole, standardize
         self.shape = (views.whole + bool(views.crops), len(pools), sum(self.widths))
-        self.size = math.prod(self.shape)
+        self.size, self.view_size = math.prod(self.shape), math.prod(self.shape[1:])
         self.mean = nnx.Variable(jnp.zeros(self.shape))
         self.scale = nnx.Variable(jnp.ones(self.shape))
 
@@ -80,7 +81,7 @@ class Selection(nnx.Module):
             backbone.widths, views, stages=model.stages, pools=pools, standardize=model.standardize
         )
 
-    def fit(self, features: Callable[[], np.ndarray]) -> None:
+    def fit(self, features: Features) -> None:
         if self.standardize:
             values = self._merge(self._pick(features()), None)
             deviation = values.std(0)
@@ -96,10 +97,11 @@ class Selection(nnx.Module):
         """The channels' averages as they are, whichever pools are selected."""
         return self._merge(features[:, :, :1, -self.shape[-1] :], mask)
 
-    def each_view(self, features: Pooled) -> Pooled:
+    def each_view(self, features: Pooled) -> Float[Array, "batch views view_size"]:
         """Without merging the crops."""
         kinds = np.minimum(np.arange(features.shape[1]), self.shape[0] - 1)
-        return (self._pick(features) - self.mean[kinds][None]) * self.scale[kinds][None]
+        views = (self._pick(features) - self.mean[kinds][None]) * self.scale[kinds][None]
+        return views.reshape(*views.shape[:2], -1)
 
     def _pick(self, features: Any) -> Any:
         return features[:, :, np.array(self.pools), -self.shape[-1] :]
@@ -111,3 +113,8 @@ class Selection(nnx.Module):
         where = True if mask is None else mask[:, first:, None, None]
         crops = features[:, first:].mean(1, keepdims=True, where=where)
         return jnp.concatenate([features[:, :first], crops], axis=1)
+
+
+def fit_selection(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+    """A method's `prepare`, where its head has nothing else to fit."""
+    model.head.selection.fit(features)

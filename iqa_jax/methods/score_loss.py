@@ -7,8 +7,9 @@ from jaxtyping import Array
 from ml_collections import ConfigDict
 
 from iqa_jax import losses
+from iqa_jax.data.labels import Labels
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import Prediction, Terms
+from iqa_jax.methods.base import Prediction, Task, Terms
 
 
 def score_terms(loss: ConfigDict, prediction: Prediction, target: Array) -> Terms:
@@ -36,3 +37,8 @@ def score_terms(loss: ConfigDict, prediction: Prediction, target: Array) -> Term
         name: loss.score_weight * weight * function(loss.scale * mos, loss.scale * target)
         for name, (weight, function) in choices[loss.score].items()
     }
+
+
+def score_loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+    """A method's whole loss, where it has no other terms."""
+    return score_terms(config.loss, prediction, labels.mos)

@@ -4,7 +4,6 @@ import hashlib
 import os
 from pathlib import Path
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax.config import check_config
@@ -62,9 +61,7 @@ def _run_split(trainer: Trainer, folder: Workdir, index: int, split: Split) -> R
     )
     about = {
         "held_out": split.held_out,
-        "test_digest": hashlib.sha256(
-            "".join(np.sort(database.digests[test])).encode()
-        ).hexdigest()[:16],
+        "train_images": len(split.train),
         "selected_step": progress.selected_step,
         "validation": measure(database, split.validation, on_validation),
     }

@@ -1,0 +1,38 @@
+"""The DCQ loss on its host networks. docs/methods/dcq.md explains each preset and key."""
+
+from ml_collections import ConfigDict
+
+from iqa_jax.configs._base import base_config, end_to_end, pooled_features
+
+# preset: host, backbone, the host's width, view size, crops in testing
+_HOSTS = {
+    "paper": ("dbcnn", "vgg16", 128, 384, 1),
+    "resnet50": ("linear", "resnet50", 1, 224, 25),
+    "vgg16": ("linear", "vgg16", 1, 224, 25),
+    "hyper_iqa": ("hyper_iqa", "resnet50", 112, 224, 25),
+    "maniqa": ("maniqa", "vit_b8", 768, 224, 20),
+}
+
+
+def get_config(preset: str = "quick") -> ConfigDict:
+    config = base_config("dcq", preset, ("quick", *_HOSTS, "second_stream"))
+    config.model = {
+        **pooled_features(),  # for the linear host
+        "host": "linear",
+        "width": 128,
+        "second_stream": "",  # DBCNN: a safetensors file, or "random"; or use `init`
+        "swin_factor": 0.8,  # MANIQA
+    }
+    config.loss.score = "dcq"
+    if preset in _HOSTS:
+        host, backbone, width, size, crops = _HOSTS[preset]
+        end_to_end(config, backbone, size=size, crops=crops, train_crops=1, flip=True)
+        config.update(batch_size=16, epochs=50)
+        config.optimizer.update(learning_rate=5e-5, schedule="cosine")
+        config.model.update(pooled_features(paper_stages=1), host=host, width=width)
+    if preset == "second_stream":
+        end_to_end(config, "", crops=1, flip=True)
+        config.update(method="distortion_classifier", splits=1, epochs=30)
+        config.data.name = "distorted"
+        config.optimizer.schedule = "cosine"
+    return config

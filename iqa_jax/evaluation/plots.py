@@ -1,0 +1,96 @@
+"""The report's plots, each as a data URI."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from iqa_jax.data.labels import LEVELS
+from iqa_jax.evaluation.pages import data_uri
+
+TRUE, PREDICTED = "#9aa3ad", "#2563c9"
+
+
+def _figure(columns: int, width: float, height: float) -> tuple[Figure, Sequence[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots(1, columns, squeeze=False)[0]
+    for plot in axes:
+        plot.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _finish(figure: Figure) -> str:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=130)
+    return data_uri(file.getvalue(), "png")
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")  # or Matplotlib would read a name as a formula
+
+
+def _points(plot: Axes, x: np.ndarray, y: np.ndarray, groups: np.ndarray, legend: bool) -> None:
+    names = np.unique(groups)
+    colours = colormaps["tab10"].colors if len(names) <= 10 else colormaps["turbo"](np.linspace(0, 1, len(names)))  # type: ignore[attr-defined]
+    for name, colour in zip(names, colours, strict=False):
+        chosen = groups == name
+        label = _literal(name or "none")
+        plot.scatter(x[chosen], y[chosen], 14, color=colour, alpha=0.7, linewidths=0, label=label)
+    if legend and 1 < len(names) <= 10:
+        plot.legend(frameon=False, fontsize=8)
+
+
+def scatter(true: np.ndarray, predicted: np.ndarray, types: np.ndarray, label: str) -> str:
+    figure, (plot,) = _figure(1, 4.8, 4.2)
+    ends = [min(true.min(), predicted.min()), max(true.max(), predicted.max())]
+    plot.plot(ends, ends, color=TRUE, linewidth=1, zorder=0)
+    _points(plot, true, predicted, types, legend=True)
+    plot.set(xlabel=label, ylabel="predicted")
+    return _finish(figure)
+
+
+def curves(histories: list[list[dict[str, float]]]) -> str:
+    """The first split's loss terms, and every split's loss and validation SRCC."""
+    figure, (terms, losses, validation) = _figure(3, 10, 2.8)
+
+    def draw(plot: Axes, history: list[dict[str, float]], name: str, **style: object) -> None:
+        points = [(point["step"], point[name]) for point in history if name in point]
+        plot.plot(*np.reshape(points, (-1, 2)).T, linewidth=1, **style)
+
+    for name in sorted(histories[0][0].keys() - {"step", "loss"}):
+        draw(terms, histories[0], name, label=name)
+    for history in histories:
+        draw(losses, history, "loss", color=PREDICTED, alpha=0.6)
+        draw(validation, history, "validation_srcc", color=PREDICTED, alpha=0.6, marker=".")
+    terms.legend(frameon=False, fontsize=8)
+    terms.set(title="Loss terms, first split", xlabel="step")
+    losses.set(title="Loss, each split", xlabel="step")
+    validation.set(title="Validation SRCC, each split", xlabel="step")
+    return _finish(figure)
+
+
+def distributions(true: np.ndarray, predicted: np.ndarray, names: Sequence[str], label: str) -> str:
+    figure, plots = _figure(len(names), 10, 2.6)
+    at = np.arange(len(LEVELS))
+    for plot, name, left, right in zip(plots, names, true, predicted, strict=True):
+        plot.bar(at - 0.2, left, 0.4, color=TRUE, label=label)
+        plot.bar(at + 0.2, right, 0.4, color=PREDICTED, label="predicted")
+        plot.set_xticks(at, LEVELS, rotation=45, fontsize=8)
+        plot.set_title(_literal(name[-26:]), fontsize=8)
+        plot.set_ylim(0, 1)
+    figure.legend(*plots[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    return _finish(figure)
+
+
+def tsne(vectors: np.ndarray, colourings: dict[str, np.ndarray]) -> str:
+    from sklearn.manifold import TSNE
+
+    points = TSNE(perplexity=min(30, (len(vectors) - 1) / 3), random_state=0).fit_transform(vectors)
+    figure, plots = _figure(len(colourings), 10, 3.2)
+    for plot, (name, groups) in zip(plots, colourings.items(), strict=True):
+        _points(plot, *points.T, groups.astype(str), legend=name != "content")
+        plot.set(title=f"by {name}", xticks=[], yticks=[])
+    return _finish(figure)

@@ -1,0 +1,102 @@
+"""Small pictures, small databases and small configs."""
+
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageFilter
+
+from iqa_jax import load_config
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = Path(__file__).parent / "fixtures"
+BACKBONES = FIXTURES / "backbones"
+COMMAND = [sys.executable, "-m", "iqa_jax"]
+
+
+def picture(seed=0, size=(64, 48)):
+    """Random colours in blocks of four pixels."""
+    pixels = np.random.RandomState(seed).randint(0, 256, (size[1] // 4 + 1, size[0] // 4 + 1, 3))
+    return Image.fromarray(pixels.astype(np.uint8).repeat(4, 0).repeat(4, 1)).crop((0, 0, *size))
+
+
+def encode(image, format="PNG", **options):
+    file = io.BytesIO()
+    image.save(file, format, **options)
+    return file.getvalue()
+
+
+def make_rated(folder, references=10):
+    """Each reference under blur and noise at three levels, with scores that fall by level."""
+    folder.mkdir(parents=True, exist_ok=True)
+    rows = [["image", "mos", "sos", "reference", "type", "level"]]
+    for index in range(references):
+        clean, rng = picture(index), np.random.RandomState(index)
+        clean.save(folder / f"r{index}.png")
+        for level in (1, 2, 3):
+            noisy = np.asarray(clean) + rng.normal(0, 25 * level, (48, 64, 3))
+            versions = {
+                "blur": clean.filter(ImageFilter.GaussianBlur(0.4 * 2**level)),
+                "noise": Image.fromarray(noisy.clip(0, 255).astype(np.uint8)),
+            }
+            for kind, image in versions.items():
+                name = f"r{index}_{kind}_{level}.png"
+                image.save(folder / name)
+                rows.append([name, 100 - 25 * level + index / 10, 12, f"r{index}.png", kind, level])
+    with (folder / "labels.csv").open("w", newline="") as file:
+        csv.writer(file).writerows(rows)
+    return folder
+
+
+def small(rated, **overrides):
+    """Overrides for a run of a few seconds. A double underscore stands for a dot."""
+    keys = {
+        "data.name": "folder",
+        "data.path": str(rated),
+        "backbone.name": str(BACKBONES / "resnet"),
+        "backbone.normalize": False,
+        "views.size": 32,
+        "batch_size": 8,
+        "precision": "float32",
+    }
+    return keys | {key.replace("__", "."): value for key, value in overrides.items()}
+
+
+def small_config(rated, name="gcn_mapper", **overrides):
+    return load_config(name, small(rated, **overrides))
+
+
+def flags(overrides):
+    return [f"--config.{key}={value}" for key, value in overrides.items()]
+
+
+def run(*words, **options):
+    """The command in a process of its own."""
+    words = [*COMMAND, *map(str, words)]
+    return subprocess.run(words, capture_output=True, text=True, timeout=240, **options)
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def read_csv(path):
+    with Path(path).open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+# A tiny form of each method and host: its config's name, and the keys that shrink it.
+_WHOLE = {"backbone__mode": "tuned", "views__crops": 0}
+_GRAPH = {"model__node_width": 8, "model__edge_width": 4}
+TINY = {
+    "gcn_mapper": ("gcn_mapper", {"model__attention": True, **_WHOLE}),
+    "rich_iqa": ("rich_iqa", {"model__memory_weight": 0.5}),
+    "graph_iqa": ("graph_iqa", {**_GRAPH, "model__gaussian": True}),
+    "graph_iqa_pretrain": ("graph_iqa_pretrain", {**_GRAPH, "batch_size": 4}),
+    "dfss": ("dfss", {"backbone__name": "", "model__width": 2, "model__feature_width": 8, "views__train_crops": 4, "batch_size": 4}),
+    "dcq": ("dcq", {}),
+}
