@@ -85,7 +85,7 @@ def pooled_features(paper_stages: int | None = None) -> dict[str, Any]:
     quick = paper_stages is None
     return {
         "stages": paper_stages or 0,  # the last so many; 0 for all
-        "pooling": {"average": True, "maximum": False, "second_order": quick},
+        "pooling": {"average": True, "maximum": False, "second_order": quick, "class_token": quick},
         "standardize": quick,
     }
 

@@ -14,7 +14,9 @@ _PAGES, _WIDTH, _HEIGHT = 24, 384, 288
 
 
 class DemoScreen(SimilarityLabelled):
-    SUMMARY = "24 rendered pages of text, tables and pictures, with five distortions at five levels."
+    SUMMARY = (
+        "24 rendered pages of text, tables and pictures, with five distortions at five levels."
+    )
     STRENGTHS: ClassVar = {
         **{name: Demo.STRENGTHS[name] for name in ("gaussian_blur", "white_noise", "jpeg")},
         "jpeg2000": (15, 25, 45, 80, 150),
@@ -28,7 +30,9 @@ class DemoScreen(SimilarityLabelled):
 def _page(number: int) -> bytes:
     """A title bar over three panels, in this page's own colours, type size and layout."""
     rng = np.random.RandomState(number)
-    dark, light, accent = (tuple(rng.randint(*ends, 3).tolist()) for ends in ((0, 70), (205, 256), (40, 210)))
+    dark, light, accent = (
+        tuple(rng.randint(*ends, 3).tolist()) for ends in ((0, 70), (205, 256), (40, 210))
+    )
     ink, paper = (light, dark) if number % 4 == 3 else (dark, light)
     page = Image.new("RGB", (_WIDTH, _HEIGHT), paper)
     draw, size = ImageDraw.Draw(page), rng.randint(9, 15)
@@ -56,7 +60,11 @@ def _page(number: int) -> bytes:
     draw.rectangle((0, 0, _WIDTH, 28), accent)
     draw.text((8, 4), words(4).title(), paper, ImageFont.load_default(17))
     x, y = rng.randint(150, 230), rng.randint(130, 190)
-    boxes = [(8, 36, x, _HEIGHT - 8), (x + 8, 36, _WIDTH - 8, y), (x + 8, y + 8, _WIDTH - 8, _HEIGHT - 8)]
+    boxes = [
+        (8, 36, x, _HEIGHT - 8),
+        (x + 8, 36, _WIDTH - 8, y),
+        (x + 8, y + 8, _WIDTH - 8, _HEIGHT - 8),
+    ]
     for index, box in zip(rng.permutation(3), boxes, strict=True):
         panel = page.crop(box)
         (text, table, picture)[index](panel)

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -49,10 +50,13 @@ class Distorted(Builder):
         rated = np.arange(len(source))
         rated = rated[source.column("distortion")[rated] == ""]
         if not len(rated):
-            raise UserError(f"{name} has no undistorted photos. Use authentic ones, as in live_challenge.")
+            raise UserError(
+                f"{name} has no undistorted photos. Use authentic ones, as in live_challenge."
+            )
         best: dict[str, File] = {}
         for row in rated[np.argsort(-source.labels().mos[rated], kind="stable")]:
-            file = File(str(source.names[row]), 0, str(source.digests[row]), lambda row=row: source[row])  # type: ignore[misc]
+            read = functools.partial(source.__getitem__, row)
+            file = File(str(source.names[row]), 0, str(source.digests[row]), read)
             best.setdefault(str(source.contents[row]), file)
         contents = {c: source.digests[source.contents == c].tolist() for c in source.all_contents}
         return replace(self._distort(list(best.items())), contents=contents)
@@ -64,8 +68,13 @@ class Distorted(Builder):
         for content, file in photos[: self.options.get("photos")]:
             # Every type comes once before any comes again, at levels that differ between photos.
             rng = np.random.RandomState(zlib.crc32(file.path.encode()))
-            order = {name: rng.permutation(5).tolist() for name in rng.permutation(list(STRENGTHS)).tolist()}
-            recipes = [(n, at[i] + 1, STRENGTHS[n][at[i]]) for i in range(5) for n, at in order.items()]
+            order = {
+                name: rng.permutation(5).tolist()
+                for name in rng.permutation(list(STRENGTHS)).tolist()
+            }
+            recipes = [
+                (n, at[i] + 1, STRENGTHS[n][at[i]]) for i in range(5) for n, at in order.items()
+            ]
             for entry in distorted_entries(content, file, recipes[:count]):
                 severity = severities(entry.distortion)[entry.level - 1]
                 entries.append(replace(entry, score=6.0 - severity))

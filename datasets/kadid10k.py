@@ -1,6 +1,6 @@
-from iqa_jax.data.distortions import STRENGTHS
 from iqa_jax.data import tables
 from iqa_jax.data.builder import Builder
+from iqa_jax.data.distortions import STRENGTHS
 from iqa_jax.data.entries import Listing
 from iqa_jax.data.files import Files
 from iqa_jax.data.labels import Scale

@@ -19,7 +19,7 @@ def _keep_compilations() -> None:
     """Only the command does this: a library should leave JAX's settings to its caller."""
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError):  # scoring works without a cache, too
             jax.config.update("jax_compilation_cache_dir", str(cache_dir("compiled")))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -60,7 +60,7 @@ class Encoder(_Compiled):
                 yield from image
 
         ready: list[np.ndarray] = []
-        for features in itertools.chain(self._chunks(views()), [()]):
+        for features in itertools.chain(self._chunks(views()), [np.empty(0)]):
             ready.extend(features)
             while counts and counts[0] <= len(ready):
                 count = counts.popleft()

@@ -193,7 +193,9 @@ def _shifts(x: Array, size: int, stride: int) -> list[Array]:
     """For each place in a sliding window, row by row, the values that pass under it."""
     down, across = ((extent - size) // stride * stride + 1 for extent in x.shape[1:3])
     return [
-        jax.lax.slice(x, (0, i, j, 0), (len(x), i + down, j + across, x.shape[3]), (1, stride, stride, 1))
+        jax.lax.slice(
+            x, (0, i, j, 0), (len(x), i + down, j + across, x.shape[3]), (1, stride, stride, 1)
+        )
         for i in range(size)
         for j in range(size)
     ]

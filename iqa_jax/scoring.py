@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,7 +61,7 @@ class Scorer:
     def stream(self, images: Iterable[ImageLike] | ImageLike) -> Iterator[Score]:
         """Like `score`, but lazy, in constant memory, and with a bad image's `error` set."""
         scale = self._scale
-        for path, error, prediction in self._predict([images] if _is_one(images) else images):  # type: ignore[arg-type]
+        for path, error, prediction in self._predict(_several(images)):
             if prediction is None:
                 yield Score(None, path=path, error=error)
                 continue
@@ -93,10 +92,9 @@ class Scorer:
             return path, str(error), ()
 
 
-def _is_one(images: Any) -> bool:
-    if hasattr(images, "__array__") and not isinstance(images, Image.Image):
-        return np.ndim(images) in (2, 3)
-    return isinstance(images, str | bytes | Path | Image.Image)
+def _several(images: Any) -> Iterable[ImageLike]:
+    one = isinstance(images, str | bytes | os.PathLike | Image.Image)
+    return [images] if one or (hasattr(images, "__array__") and np.ndim(images) < 4) else images
 
 
 def load(

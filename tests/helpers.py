@@ -97,6 +97,15 @@ TINY = {
     "rich_iqa": ("rich_iqa", {"model__memory_weight": 0.5}),
     "graph_iqa": ("graph_iqa", {**_GRAPH, "model__gaussian": True}),
     "graph_iqa_pretrain": ("graph_iqa_pretrain", {**_GRAPH, "batch_size": 4}),
-    "dfss": ("dfss", {"backbone__name": "", "model__width": 2, "model__feature_width": 8, "views__train_crops": 4, "batch_size": 4}),
+    "dfss": (
+        "dfss",
+        {
+            "backbone__name": "",
+            "model__width": 2,
+            "model__feature_width": 8,
+            "views__train_crops": 4,
+            "batch_size": 4,
+        },
+    ),
     "dcq": ("dcq", {}),
 }

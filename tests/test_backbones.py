@@ -49,8 +49,13 @@ def test_published_weights_match_pytorch(name):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("resnet18", 11_176_512), ("resnet50", 23_508_032), ("vgg16", 14_714_688)]
-    + [("cvt13", 19_611_712), ("cvt21", 31_236_928)],
+    [
+        ("resnet18", 11_176_512),
+        ("resnet50", 23_508_032),
+        ("vgg16", 14_714_688),
+        ("cvt13", 19_611_712),
+        ("cvt21", 31_236_928),
+    ],
 )
 def test_published_sizes(name, count):
     backbone = nnx.eval_shape(lambda: build_backbone(CATALOGUE[name].architecture, nnx.Rngs(0)))
@@ -71,17 +76,25 @@ def test_bad_weights_are_clear_errors(tmp_path):
         load_backbone(str(tmp_path / "none"))
     with pytest.raises(UserError, match="holds no model"):
         load_backbone(str(tmp_path))
-    (tmp_path / "model.safetensors").write_bytes((BACKBONES / "vit/model.safetensors").read_bytes()[:999])
+    (tmp_path / "model.safetensors").write_bytes(
+        (BACKBONES / "vit/model.safetensors").read_bytes()[:999]
+    )
     with pytest.raises(UserError, match="not a whole safetensors file"):
         load_backbone(str(tmp_path))
 
 
-@pytest.mark.parametrize(("size", "stride", "padding"), [(1, 2, 0), (3, 1, 1), (3, 2, 1), (4, 4, 0)])
+@pytest.mark.parametrize(
+    ("size", "stride", "padding"), [(1, 2, 0), (3, 1, 1), (3, 2, 1), (4, 4, 0)]
+)
 def test_convolution_as_a_matrix_product_equals_xlas(size, stride, padding):
     conv = layers.Conv(128, 3, size, stride, padding=padding, bias=False, rngs=nnx.Rngs(0))
     x = jax.random.normal(jax.random.key(0), (2, 9, 14, 128))
     expected = jax.lax.conv_general_dilated(
-        x, conv.kernel[...], (stride,) * 2, [(padding,) * 2] * 2, dimension_numbers=("NHWC", "HWIO", "NHWC")
+        x,
+        conv.kernel[...],
+        (stride,) * 2,
+        [(padding,) * 2] * 2,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
     )
     np.testing.assert_allclose(conv(x), expected, atol=1e-4)
 

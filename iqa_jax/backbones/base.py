@@ -6,15 +6,21 @@ from jaxtyping import Array, Float
 
 Images = Float[Array, "batch height width 3"]
 FeatureMap = Float[Array, "batch rows columns channels"]
+Token = Float[Array, "batch channels"]
 
 
 class Backbone(nnx.Module):
     """Takes sRGB images on 0..1 and returns one feature map for each stage."""
 
     widths: tuple[int, ...]  # the channels of each stage
+    has_class_token = False
 
     def __call__(self, images: Images) -> list[FeatureMap]:
         raise NotImplementedError
+
+    def with_tokens(self, images: Images) -> list[tuple[FeatureMap, Token | None]]:
+        """Each stage's map, and its class token if it has one."""
+        return [(x, None) for x in self(images)]
 
 
 def imagenet_normalize(images: Images) -> Images:

@@ -54,5 +54,9 @@ CATALOGUE = {
         "main",
         {"family": "vgg", "depths": [2, 2, 3, 3, 3], "widths": [64, 128, 256, 512, 512]},
     ),
-    "vit_b8": Published("timm/vit_base_patch8_224.augreg2_in21k_ft_in1k", "main", _vit(768, patch=8, grid=28, dinov2=False)),
+    "vit_b8": Published(
+        "timm/vit_base_patch8_224.augreg2_in21k_ft_in1k",
+        "main",
+        _vit(768, patch=8, grid=28, dinov2=False),
+    ),
 }

@@ -149,12 +149,18 @@ def _stack(arrays: Tensors) -> tuple[Architecture, Tensors]:
     """A torch Sequential numbers all its layers, also the activations and poolings."""
     convs = sorted(int(m[1]) for name in arrays if (m := re.fullmatch(r"(\d+)\.kernel", name)))
     if "1.mean" in arrays:
-        homes = {n + k: f"{kind}.{i}" for i, n in enumerate(convs) for k, kind in enumerate(("convs", "norms"))}
+        homes = {
+            n + k: f"{kind}.{i}"
+            for i, n in enumerate(convs)
+            for k, kind in enumerate(("convs", "norms"))
+        }
         architecture = {"family": "scnn", "widths": [len(arrays[f"{n}.bias"]) for n in convs]}
     else:
         stages = np.split(convs, np.flatnonzero(np.diff(convs) > 2) + 1)
-        homes = {n: f"stages.{s}.convs.{i}" for s, ns in enumerate(stages) for i, n in enumerate(ns)}
+        homes = {
+            n: f"stages.{s}.convs.{i}" for s, ns in enumerate(stages) for i, n in enumerate(ns)
+        }
         widths = [len(arrays[f"{stage[0]}.bias"]) for stage in stages]
         architecture = {"family": "vgg", "depths": list(map(len, stages)), "widths": widths}
-    parts = ((*name.split(".", 1), array) for name, array in arrays.items() if name[0].isdigit())
-    return architecture, {f"{homes[int(n)]}.{leaf}": array for n, leaf, array in parts}
+    parts = ((name.split(".", 1), array) for name, array in arrays.items() if name[0].isdigit())
+    return architecture, {f"{homes[int(n)]}.{leaf}": array for (n, leaf), array in parts}

@@ -59,7 +59,9 @@ class Layer(Block):
 
 
 class Stage(nnx.Module):
-    def __init__(self, inputs: int, width: int, depth: int, heads: int, last: bool, *, rngs: nnx.Rngs):
+    def __init__(
+        self, inputs: int, width: int, depth: int, heads: int, last: bool, *, rngs: nnx.Rngs
+    ):
         size, stride, padding = (7, 4, 2) if inputs == 3 else (3, 2, 1)
         self.embed = Conv(inputs, width, size, stride, padding=padding, rngs=rngs)
         self.norm = _layer_norm(width, rngs)
@@ -69,7 +71,9 @@ class Stage(nnx.Module):
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
         x = self.norm(self.embed(x))
-        token = jnp.zeros((1, 0, x.shape[-1])) if self.class_token is None else self.class_token[...]
+        token = (
+            jnp.zeros((1, 0, x.shape[-1])) if self.class_token is None else self.class_token[...]
+        )
         token = jnp.tile(token, (len(x), 1, 1))
         for layer in self.layers:
             token, x = layer(token, x)
@@ -79,7 +83,9 @@ class Stage(nnx.Module):
 class CvT(Backbone):
     """Three stages, at 1/4, 1/8 and 1/16 of the image's size."""
 
-    def __init__(self, depths: Sequence[int], widths: Sequence[int], heads: Sequence[int], *, rngs: nnx.Rngs):
+    def __init__(
+        self, depths: Sequence[int], widths: Sequence[int], heads: Sequence[int], *, rngs: nnx.Rngs
+    ):
         self.widths = tuple(widths)
         shapes = zip((3, *widths), widths, depths, heads, (False, False, True), strict=False)
         self.stages = nnx.List([Stage(*shape, rngs=rngs) for shape in shapes])

@@ -10,7 +10,9 @@ from iqa_jax.layers import Block, Conv, batch_norm, max_pool
 
 class Stage(Block):
     def __init__(self, inputs: int, width: int, depth: int, *, rngs: nnx.Rngs):
-        self.convs = nnx.List([Conv(width if i else inputs, width, 3, rngs=rngs) for i in range(depth)])
+        self.convs = nnx.List(
+            [Conv(width if i else inputs, width, 3, rngs=rngs) for i in range(depth)]
+        )
 
     def forward(self, x: FeatureMap) -> FeatureMap:
         for conv in self.convs:

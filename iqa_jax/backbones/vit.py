@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
+from iqa_jax.backbones.base import Backbone, FeatureMap, Images, Token, imagenet_normalize
 from iqa_jax.layers import Attend, Block, Conv, Dense
 
 Tokens = Float[Array, "batch tokens width"]
@@ -44,7 +44,9 @@ class LayerScale(nnx.Module):
 
 
 class Layer(Block):
-    def __init__(self, width: int, heads: int, hidden: int, dinov2: bool, epsilon: float, *, rngs: nnx.Rngs):
+    def __init__(
+        self, width: int, heads: int, hidden: int, dinov2: bool, epsilon: float, *, rngs: nnx.Rngs
+    ):
         self.attention_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
         self.attention = Attention(width, heads, rngs=rngs)
         self.attention_scale = LayerScale(width) if dinov2 else nnx.identity
@@ -61,6 +63,8 @@ class Layer(Block):
 
 class VisionTransformer(Backbone):
     """Its stages are the patch tokens after each block. Any image of one patch or more fits."""
+
+    has_class_token = True
 
     def __init__(
         self,
@@ -86,16 +90,19 @@ class VisionTransformer(Backbone):
         )
 
     def __call__(self, images: Images) -> list[FeatureMap]:
+        return [x for x, _ in self.with_tokens(images)]
+
+    def with_tokens(self, images: Images) -> list[tuple[FeatureMap, Token | None]]:
         patches = self.embed(imagenet_normalize(images) if self.dinov2 else 2 * images - 1)
         batch, rows, columns, width = patches.shape
         patches += self._patch_positions(rows, columns)
         class_token = jnp.tile(self.class_token[...] + self.positions[:, :1], (batch, 1, 1))
         x = jnp.concatenate([class_token, patches.reshape(batch, -1, width)], axis=1)
-        maps = []
+        stages: list[tuple[FeatureMap, Token | None]] = []
         for block in self.blocks:
             x = block(x)
-            maps.append(x[:, 1:].reshape(patches.shape))
-        return maps
+            stages.append((x[:, 1:].reshape(patches.shape), x[:, 0]))
+        return stages
 
     def _patch_positions(self, rows: int, columns: int) -> FeatureMap:
         trained = self.positions[:, 1:].reshape(1, self.grid, self.grid, -1)

@@ -20,7 +20,13 @@ from iqa_jax.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.backbones.vit import VisionTransformer
 from iqa_jax.errors import UsageError, UserError, check_choice
 
-FAMILIES = {"resnet": ResNet, "vit": VisionTransformer, "cvt": CvT, "vgg": VGG, "scnn": SyntheticCNN}
+FAMILIES = {
+    "resnet": ResNet,
+    "vit": VisionTransformer,
+    "cvt": CvT,
+    "vgg": VGG,
+    "scnn": SyntheticCNN,
+}
 _WEIGHTS = "model.safetensors"
 
 

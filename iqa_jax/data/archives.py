@@ -15,6 +15,7 @@ import threading
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO
 
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import cache_dir
@@ -89,6 +90,7 @@ def _zip(path: Path, stack: contextlib.ExitStack) -> list[File]:
 
 
 def _tar(path: Path, magic: bytes, stack: contextlib.ExitStack) -> list[File]:
+    plain: IO[bytes]
     if magic[:2] in _COMPRESSORS:  # seeking in a compressed stream would start it over each time
         plain = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
         with _COMPRESSORS[magic[:2]](path) as packed:

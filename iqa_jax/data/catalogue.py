@@ -17,7 +17,9 @@ def overview() -> str:
     lines = [f"{'name':16}{'download':10}{'prepared':10}content"]
     for name, builder in builders().items():
         download = "open" if builder.URLS else "by hand" if builder.CITATION else "-"
-        lines.append(f"{name:16}{download:10}{'yes' if _prepared(name) else '-':10}{builder.SUMMARY}")
+        lines.append(
+            f"{name:16}{download:10}{'yes' if _prepared(name) else '-':10}{builder.SUMMARY}"
+        )
     return "\n".join([*lines, "", "`iqa-jax datasets NAME` says where to get one."])
 
 

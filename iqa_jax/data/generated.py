@@ -53,7 +53,7 @@ def distorted_entries(
         yield Entry(name, image, reference_image=clean, **about)
 
 
-class SimilarityLabelled(Builder, skip_registration=True):
+class SimilarityLabelled(Builder, skip_registration=True):  # type: ignore[call-arg]
     """Each original and its distortions, labelled by their similarity to it."""
 
     PROXY = (

@@ -7,7 +7,7 @@ import io
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +23,8 @@ MAX_PIXELS = 256_000_000
 _LARGE_PIXELS = 50_000_000
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "AVIF", "HEIF", "JPEG2000", "PPM")
 SUFFIXES = frozenset(
-    ".jpg .jpeg .jpe .jfif .png .bmp .tif .tiff .webp .gif .avif .heic .heif .hif "
-    ".jp2 .ppm .pgm".split()
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif"}
+    | {".avif", ".heic", ".heif", ".hif", ".jp2", ".ppm", ".pgm"}
 )
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -118,9 +118,7 @@ def _from_array(array: np.ndarray) -> Image.Image:
     if array.ndim == 3 and array.shape[-1] == 1:
         array = array[..., 0]
     if not array.size or not (array.ndim == 2 or (array.ndim == 3 and array.shape[-1] <= 4)):
-        raise ImageError(
-            f"an array must be (height, width) or (height, width, 1 to 4 channels), not {array.shape}"
-        )
+        raise ImageError(f"an array must be (height, width[, 1 to 4 channels]), not {array.shape}")
     if array.dtype.kind == "u" and array.itemsize == 2:
         array = array >> 8  # as Pillow does for 16-bit colour files
     elif array.dtype.kind in "iu":
@@ -143,7 +141,7 @@ def _standardize(image: Image.Image, ours: bool) -> Image.Image:
     image.load()
     turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
     profile = image.info.get("icc_profile")
-    steps = [
+    steps: list[Callable[[Image.Image], Image.Image]] = [
         _to_eight_bits,
         functools.partial(_to_srgb, profile=profile),
         _on_white,

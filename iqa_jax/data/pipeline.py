@@ -1,7 +1,7 @@
 """The Grain pipeline of training batches. A batch depends only on the seed and its step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import grain
 import numpy as np
@@ -19,7 +19,7 @@ _KEPT_PIXELS = 400_000_000  # 1.6 GB
 
 
 class Batch(NamedTuple):
-    inputs: np.ndarray
+    inputs: Any  # views or features
     labels: Labels
 
 

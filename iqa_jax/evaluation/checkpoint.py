@@ -30,7 +30,7 @@ def evaluate_scorer(scorer: Scorer, database: Database) -> tuple[Result, Metrics
             left_out,
             len(database),
         )
-    outcomes = scorer._predict(database[row] for row in rows)
+    outcomes = scorer._predict(database[row] for row in rows.tolist())
     result = Result(rows, stack(p for *_, p in progress(outcomes, "Scoring", total=len(rows))))
     about = {key: card["config"][key] for key in ("method", "preset")}
     metrics = summarize(database, [result], **about, left_out=left_out)

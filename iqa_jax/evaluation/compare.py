@@ -30,15 +30,23 @@ def paired_test(gains: Sequence[float], test_to_train: float = 0.0) -> float | N
 def _read(workdir: str) -> Metrics:
     path = epath.Path(workdir).expanduser()
     try:
-        metrics = json.loads((path if path.suffix == ".json" else path / "metrics.json").read_text())
-        metrics["tested"] = {s["test_digest"]: s for s in metrics["splits"] if s["srcc"] is not None}
+        metrics = json.loads(
+            (path if path.suffix == ".json" else path / "metrics.json").read_text()
+        )
+        metrics["tested"] = {
+            s["test_digest"]: s for s in metrics["splits"] if s["srcc"] is not None
+        }
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise UserError(f"{workdir} has no metrics.json of ours. Give the workdir of a finished run.") from error
+        raise UserError(
+            f"{workdir} has no metrics.json of ours. Give the workdir of a finished run."
+        ) from error
     return metrics
 
 
 def _against(first: Metrics, run: Metrics) -> list[str]:
-    shared = [(s, first["tested"][key]) for key, s in run["tested"].items() if key in first["tested"]]
+    shared = [
+        (s, first["tested"][key]) for key, s in run["tested"].items() if key in first["tested"]
+    ]
     if not shared:
         return ["0", "-", "-", "-"]
     gains = [ours["srcc"] - theirs["srcc"] for ours, theirs in shared]
@@ -49,9 +57,28 @@ def _against(first: Metrics, run: Metrics) -> list[str]:
 
 def comparison(workdirs: Sequence[str]) -> str:
     runs = [_read(workdir) for workdir in workdirs]
-    rows = [["run", "method", "database", "splits", "SRCC", "PLCC", "RMSE", "shared", "gain", "p", "corrected p"]]
+    rows = [
+        [
+            "run",
+            "method",
+            "database",
+            "splits",
+            "SRCC",
+            "PLCC",
+            "RMSE",
+            "shared",
+            "gain",
+            "p",
+            "corrected p",
+        ]
+    ]
     for workdir, run in zip(workdirs, runs, strict=True):
-        about = [workdir, f"{run['method']}:{run['preset']}", run["database"], str(len(run["splits"]))]
+        about = [
+            workdir,
+            f"{run['method']}:{run['preset']}",
+            run["database"],
+            str(len(run["splits"])),
+        ]
         srcc = f"{figure(run['srcc'])} ± {figure(run['std']['srcc'])}".removesuffix(" ± -")
         paired = [""] * 4 if run is runs[0] else _against(runs[0], run)
         rows.append([*about, srcc, figure(run["plcc"]), figure(run["rmse"]), *paired])

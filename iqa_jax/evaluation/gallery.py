@@ -10,4 +10,6 @@ def render_gallery(scores: list[Score], scorer: Scorer) -> str:
     scores = sorted(scores, key=lambda score: (score.mos is not None, score.mos or 0))
     pictures = in_threads(lambda score: thumbnail(score.path or "", 200), scores)
     cards = list(zip(scores, progress(pictures, "Thumbnails", total=len(scores)), strict=True))
-    return render("gallery.html", cards=cards, scale=scorer.scale, levels=LEVELS, note=scorer._card["proxy"])
+    return render(
+        "gallery.html", cards=cards, scale=scorer.scale, levels=LEVELS, note=scorer._card["proxy"]
+    )

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -34,8 +35,8 @@ def _literal(text: str) -> str:
 
 def _points(plot: Axes, x: np.ndarray, y: np.ndarray, groups: np.ndarray, legend: bool) -> None:
     names = np.unique(groups)
-    colours = colormaps["tab10"].colors if len(names) <= 10 else colormaps["turbo"](np.linspace(0, 1, len(names)))  # type: ignore[attr-defined]
-    for name, colour in zip(names, colours, strict=False):
+    colours = colormaps["tab10" if len(names) <= 10 else "turbo"].resampled(max(len(names), 10))
+    for name, colour in zip(names, colours(np.arange(len(names))), strict=True):
         chosen = groups == name
         label = _literal(name or "none")
         plot.scatter(x[chosen], y[chosen], 14, color=colour, alpha=0.7, linewidths=0, label=label)
@@ -56,7 +57,7 @@ def curves(histories: list[list[dict[str, float]]]) -> str:
     """The first split's loss terms, and every split's loss and validation SRCC."""
     figure, (terms, losses, validation) = _figure(3, 10, 2.8)
 
-    def draw(plot: Axes, history: list[dict[str, float]], name: str, **style: object) -> None:
+    def draw(plot: Axes, history: list[dict[str, float]], name: str, **style: Any) -> None:
         points = [(point["step"], point[name]) for point in history if name in point]
         plot.plot(*np.reshape(points, (-1, 2)).T, linewidth=1, **style)
 
@@ -81,7 +82,9 @@ def distributions(true: np.ndarray, predicted: np.ndarray, names: Sequence[str],
         plot.set_xticks(at, LEVELS, rotation=45, fontsize=8)
         plot.set_title(_literal(name[-26:]), fontsize=8)
         plot.set_ylim(0, 1)
-    figure.legend(*plots[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(
+        *plots[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
     return _finish(figure)
 
 
@@ -91,6 +94,6 @@ def tsne(vectors: np.ndarray, colourings: dict[str, np.ndarray]) -> str:
     points = TSNE(perplexity=min(30, (len(vectors) - 1) / 3), random_state=0).fit_transform(vectors)
     figure, plots = _figure(len(colourings), 10, 3.2)
     for plot, (name, groups) in zip(plots, colourings.items(), strict=True):
-        _points(plot, *points.T, groups.astype(str), legend=name != "content")
+        _points(plot, points[:, 0], points[:, 1], groups.astype(str), legend=name != "content")
         plot.set(title=f"by {name}", xticks=[], yticks=[])
     return _finish(figure)

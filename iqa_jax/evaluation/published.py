@@ -9,7 +9,9 @@ class Published(NamedTuple):
 
 
 def _table(source: str, names: tuple[str, ...], **rows: tuple[float, ...]) -> dict[str, Published]:
-    return {key: Published(source, dict(zip(names, row, strict=False))) for key, row in rows.items()}
+    return {
+        key: Published(source, dict(zip(names, row, strict=False))) for key, row in rows.items()
+    }
 
 
 _USUAL = ("srcc", "plcc", "rmse", "jsd", "emd", "distribution_rmse", "intersection", "cosine")

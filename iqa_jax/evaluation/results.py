@@ -36,7 +36,7 @@ def measure(database: Database, rows: np.ndarray, prediction: Prediction | None)
         found |= metrics.score_metrics(
             *(scale.span * np.float64(x.mos) for x in (prediction, labels))
         )
-        if prediction.distribution is not None and database.label_kind != "mos":
+        if prediction.sos is not None and database.label_kind != "mos":
             found["sos_rmse"] = metrics.rmse(scale.span * prediction.sos, scale.span * labels.sos)
             found |= metrics.distribution_metrics(prediction.distribution, labels.distribution)
     return {"images": len(rows), **found}
@@ -90,7 +90,7 @@ def _by_distortion(database: Database, result: Result) -> dict[str, Metrics]:
     if result.prediction is None:
         return {}
     types = database.column("distortion")[result.rows]
-    truth, predicted = database.labels().mos[result.rows], np.float64(result.prediction.mos)
+    truth, predicted = database.labels().mos[result.rows], np.asarray(result.prediction.mos, float)
     span = database.scale.span
     return {
         name: {

@@ -20,7 +20,6 @@ TITLES = {
 }
 
 
-
 def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
 

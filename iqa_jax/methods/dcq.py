@@ -60,9 +60,14 @@ def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features
         return
     if config.model.second_stream:
         try:
-            fill(model.encoder.second_stream, named_arrays(load_backbone(config.model.second_stream)[0]))
+            fill(
+                model.encoder.second_stream,
+                named_arrays(load_backbone(config.model.second_stream)[0]),
+            )
         except ValueError as error:
-            raise UsageError(f"model.second_stream must be an S-CNN of model.width: {error}") from error
+            raise UsageError(
+                f"model.second_stream must be an S-CNN of model.width: {error}"
+            ) from error
     elif config.backbone.pretrained and not config.init:
         raise UsageError(
             "DBCNN's second stream needs weights. Pretrain it with the config dcq:second_stream "

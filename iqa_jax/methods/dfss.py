@@ -29,7 +29,9 @@ def _dense(inputs: int, outputs: int, rngs: nnx.Rngs) -> Dense:
 
 def _two_layers(widths: tuple[int, int, int], slope: float, rngs: nnx.Rngs) -> nnx.Sequential:
     inputs, hidden, outputs = widths
-    return nnx.Sequential(_dense(inputs, hidden, rngs), _Leaky(slope), _dense(hidden, outputs, rngs))
+    return nnx.Sequential(
+        _dense(inputs, hidden, rngs), _Leaky(slope), _dense(hidden, outputs, rngs)
+    )
 
 
 class _Leaky(nnx.Module):
@@ -43,7 +45,11 @@ class _Leaky(nnx.Module):
 class Head(nnx.Module):
     def __init__(self, model: ConfigDict, classes: int, scale: float, *, rngs: nnx.Rngs):
         half = model.feature_width // 2
-        self.statistics, self.scale, self.variance_floor = model.statistics, scale, model.variance_floor
+        self.statistics, self.scale, self.variance_floor = (
+            model.statistics,
+            scale,
+            model.variance_floor,
+        )
         width = half if model.statistics else 2 * half
         self.disentangle = nnx.List(
             [Dense(2 * half, half, rngs=rngs) for _ in range(2 * model.disentangle)]
@@ -56,20 +62,27 @@ class Head(nnx.Module):
 
     def __call__(self, features: Patches, mask: Mask) -> Prediction:
         real = mask[..., None]
-        semantic, distortion = [nnx.relu(f(features)) for f in self.disentangle] or jnp.split(features, 2, -1)
+        semantic, distortion = [nnx.relu(f(features)) for f in self.disentangle] or jnp.split(
+            features, 2, -1
+        )
         semantic = semantic.mean(1, where=real)
         if self.statistics:
             mean, variance = distortion.mean(1, where=real), distortion.var(1, where=real)
             evidence = losses.kl_from_standard_normal(mean, variance, floor=self.variance_floor)
         else:
             evidence = mean = features.mean(1, where=real)
-        weighted = evidence if self.attention is None else evidence * nnx.sigmoid(self.attention(semantic))
+        weighted = (
+            evidence if self.attention is None else evidence * nnx.sigmoid(self.attention(semantic))
+        )
         mos = 1 - self.regressor(weighted)[:, 0] / self.scale  # no divergence, no loss of quality
         if not self.training:
             probes = {"semantic": semantic, "distortion": mean, "kl": evidence.mean(-1)}
             return Prediction(mos, probes=probes)
         extras = {"semantic": semantic, "divergence": evidence, "logits": self.classifier(mean)}
-        return Prediction(mos, extras=extras | {"patches": distortion, "normal": self.noise.normal(distortion.shape)})
+        return Prediction(
+            mos,
+            extras=extras | {"patches": distortion, "normal": self.noise.normal(distortion.shape)},
+        )
 
 
 def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
@@ -88,10 +101,14 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     assert prediction.extras
     weights, extras, count = config.loss, prediction.extras, len(labels.mos) // 3
     distorted, reference, auxiliary = jnp.split(extras["semantic"], 3)
-    triplet = losses.triplet(reference, distorted, auxiliary, margin=weights.margin, squared=weights.squared_distances)
+    triplet = losses.triplet(
+        reference, distorted, auxiliary, margin=weights.margin, squared=weights.squared_distances
+    )
     # Pristine is one class among the others: one reference stands beside every five images.
     classified = slice(count + max(1, count // 5))
-    entropy = optax.softmax_cross_entropy_with_integer_labels(extras["logits"], task.class_of(labels))
+    entropy = optax.softmax_cross_entropy_with_integer_labels(
+        extras["logits"], task.class_of(labels)
+    )
     terms = {
         **score_terms(weights, prediction, labels.mos[:count]),
         "triplet": weights.triplet_weight * triplet.mean(),
@@ -99,9 +116,13 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     }
     if config.model.statistics:
         patches = extras["patches"][:count]
-        deviation = safe_sqrt(patches.var(1, ddof=1, keepdims=True)) + config.model.variance_floor**0.5
+        deviation = (
+            safe_sqrt(patches.var(1, ddof=1, keepdims=True)) + config.model.variance_floor**0.5
+        )
         standard = (patches - patches.mean(1, keepdims=True)) / deviation
-        mmd = losses.gaussian_mmd(standard.reshape(count, -1), extras["normal"][:count].reshape(count, -1))
+        mmd = losses.gaussian_mmd(
+            standard.reshape(count, -1), extras["normal"][:count].reshape(count, -1)
+        )
         _, first, second = jnp.split(extras["divergence"], 3)
         pristine = jnp.mean(first**2 + second**2 + (first - second) ** 2)
         terms |= {"mmd": weights.mmd_weight * mmd, "pristine": weights.pristine_weight * pristine}

@@ -38,7 +38,9 @@ class Head(nnx.Module):
 
 def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
     if task.levels < 2:
-        raise UserError("This needs distortions with levels. Set data.name to distorted or kadid10k.")
+        raise UserError(
+            "This needs distortions with levels. Set data.name to distorted or kadid10k."
+        )
     return Model(Encoder(config.model.width, rngs=rngs), Head(config.model.width, task, rngs=rngs))
 
 

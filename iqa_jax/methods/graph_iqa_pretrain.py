@@ -28,7 +28,9 @@ class Head(nnx.Module):
         self.selection, self.graph, self.levels = selection, model.graph, max(levels, 2)
         self.builder = GraphBuilder.configured(selection.view_size, model, rngs)
         width = model.node_width
-        self.type_network = Stack.graph(width, width // 2, model.code_width, model.type_layers, rngs)
+        self.type_network = Stack.graph(
+            width, width // 2, model.code_width, model.type_layers, rngs
+        )
         self.level_predictor = FuzzyPredictor(width + model.edge_width, gaussian=True, rngs=rngs)
         self.training = False
 

@@ -17,13 +17,18 @@ _INIT = nnx.initializers.variance_scaling(2, "fan_out", "normal")
 def grid_statistics(x: FeatureMap) -> Float[Array, "batch 3 3 twice_channels"]:
     """The mean and standard deviation in 3x3 windows, which overlap on small maps."""
     size, index = x.shape[1], np.arange(3)[:, None]
-    inside = (np.arange(size) >= index * size // 3) & (np.arange(size) < -(-(index + 1) * size // 3))
+    inside = (np.arange(size) >= index * size // 3) & (
+        np.arange(size) < -(-(index + 1) * size // 3)
+    )
     line = inside / inside.sum(1, keepdims=True)
     windows = np.kron(line, line).astype(np.float32)
     # Centring first keeps the difference of squares exact on flat patches.
     centre = x[:, :1, :1]
     shifted = (x - centre).reshape(len(x), size * size, -1)
-    mean, square = (jnp.einsum("wp,bpc->bwc", windows, y).reshape(len(x), 3, 3, -1) for y in (shifted, shifted**2))
+    mean, square = (
+        jnp.einsum("wp,bpc->bwc", windows, y).reshape(len(x), 3, 3, -1)
+        for y in (shifted, shifted**2)
+    )
     return jnp.concatenate([mean + centre, safe_sqrt(square - mean**2, floor=1e-6)], axis=-1)
 
 

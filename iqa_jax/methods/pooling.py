@@ -18,12 +18,13 @@ from iqa_jax.errors import UsageError
 from iqa_jax.methods.base import Features, Mask, Model
 from iqa_jax.numerics import safe_sqrt
 
-POOLS = ("average", "maximum", "second_order")
+POOLS = ("average", "maximum", "second_order", "class_token")
 Pooled = Float[Array, "*batch pools channels"]
 
 
 class PooledStages(nnx.Module):
-    """The mean, maximum and standard deviation of every channel of every stage.
+    """The mean, maximum and standard deviation of every channel of every stage; and for a
+    transformer, its class token.
 
     Heads pick from these, so that one cache of features serves them all.
     """
@@ -34,12 +35,16 @@ class PooledStages(nnx.Module):
 
     def __call__(self, images: Images) -> Pooled:
         pooled = []
-        for x in self.backbone(images):
-            if self.normalize:  # a transformer's few outsized tokens would swamp the others
-                x = jax.nn.standardize(x, epsilon=1e-6)
+        for stage, token in self.backbone.with_tokens(images):
+            x = self._normalized(stage)
             statistics = [x.mean((1, 2)), x.max((1, 2)), safe_sqrt(x.var((1, 2)))]
+            statistics += [] if token is None else [self._normalized(token)]
             pooled.append(jnp.stack(statistics, axis=1))
         return jnp.concatenate(pooled, axis=-1)
+
+    def _normalized(self, x: Array) -> Array:
+        """A transformer's few outsized tokens would swamp the others."""
+        return jax.nn.standardize(x, epsilon=1e-6) if self.normalize else x
 
 
 class Selection(nnx.Module):
@@ -76,7 +81,7 @@ class Selection(nnx.Module):
     @classmethod
     def configured(cls, backbone: Backbone, config: ConfigDict) -> "Selection":
         model, views = config.model, Preprocessing(**config.views)
-        pools = [pool for pool in POOLS if model.pooling[pool]]
+        pools = [pool for pool in POOLS[: 3 + backbone.has_class_token] if model.pooling[pool]]
         return cls(
             backbone.widths, views, stages=model.stages, pools=pools, standardize=model.standardize
         )

@@ -51,7 +51,9 @@ class LongTermMemory(nnx.Module):
     def __call__(self, nodes: ByChannel, recent: ByChannel) -> ByChannel:
         adjacency = self._gated(self.adjacency_gate, nodes, self._mix_nodes(nodes.mT))
         weight = self._gated(self.weight_gate, self._turn(recent), self._mix_channels(recent))
-        return nnx.sigmoid(self._mix_nodes(adjacency).mT * (nodes + recent) * self._mix_channels(weight))
+        return nnx.sigmoid(
+            self._mix_nodes(adjacency).mT * (nodes + recent) * self._mix_channels(weight)
+        )
 
     def _gated(self, gate: nnx.List, present: Array, past: Array) -> Array:
         past = jax.lax.stop_gradient(self._turn(past))
@@ -93,7 +95,9 @@ class Head(nnx.Module):
         rngs: nnx.Rngs,
     ):
         self.selection, self.levels, self.memory_weight = selection, levels, memory_weight
-        self.memory = Memory(selection.size, memory_width, transpose, rngs=rngs) if memory_weight else None
+        self.memory = (
+            Memory(selection.size, memory_width, transpose, rngs=rngs) if memory_weight else None
+        )
         self.first = Dense(selection.size, hidden, rngs=rngs)
         self.second = Dense(hidden, _NODES, rngs=rngs)
 
@@ -117,8 +121,11 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     weights, mos = config.loss, prediction.mos
     expected = safe_sqrt(config.labels.a * mos * (1 - mos))
     return {
-        "emd": weights.emd_weight * losses.earth_movers(prediction.distribution, labels.distribution).mean(),
-        "sos": weights.sos_weight * weights.scale**2 * losses.mean_squared(prediction.sos, expected),
+        "emd": weights.emd_weight
+        * losses.earth_movers(prediction.distribution, labels.distribution).mean(),
+        "sos": weights.sos_weight
+        * weights.scale**2
+        * losses.mean_squared(prediction.sos, expected),
         **score_terms(weights, prediction, labels.mos),
     }
 

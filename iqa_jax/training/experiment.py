@@ -59,7 +59,7 @@ def _run_split(trainer: Trainer, folder: Workdir, index: int, split: Split) -> R
     on_validation, on_test = (
         trainer.predict(model, rows) if len(rows) else None for rows in (split.validation, test)
     )
-    about = {
+    about: Metrics = {
         "held_out": split.held_out,
         "train_images": len(split.train),
         "selected_step": progress.selected_step,

@@ -49,6 +49,9 @@ class Loop:
     home: epath.Path  # the split's folder
     card: checkpoints.Card
     constants: Arrays  # stored with the model, though no step sees them
+    state: State = dataclasses.field(init=False)
+    selected: Arrays = dataclasses.field(init=False)
+    progress: Progress = dataclasses.field(init=False)
 
     @property
     def folder(self) -> epath.Path:

@@ -132,7 +132,8 @@ class Trainer:
         if clashes or not shared:
             detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
             raise UserError(
-                f"{self.config.init} does not fit this model: {detail}. Use the same preset and model keys."
+                f"{self.config.init} does not fit this model: {detail}. "
+                "Use the same preset and model keys."
             )
         log.info("Starting from %d arrays of %s", len(shared), self.config.init)
         return shared, seen

@@ -18,7 +18,9 @@ def second_stream(width: int, rngs: nnx.Rngs) -> SyntheticCNN:
 
 def _linear_matrix(source: int, target: int) -> np.ndarray:
     """Linear resampling that keeps the corners in place."""
-    return np.maximum(1 - np.abs(np.linspace(0, source - 1, target)[:, None] - np.arange(source)), 0)
+    return np.maximum(
+        1 - np.abs(np.linspace(0, source - 1, target)[:, None] - np.arange(source)), 0
+    )
 
 
 class DBCNN(nnx.Module):

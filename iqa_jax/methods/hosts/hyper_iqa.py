@@ -33,14 +33,22 @@ class GeneratedLayer(nnx.Module):
         self.shape = outputs, inputs
         self.bias = Dense(content, outputs, rngs=rngs)
         self.weights: Conv | Dense = (
-            Conv(content, -(-inputs * outputs // side**2), 3, init=nnx.initializers.lecun_normal(), rngs=rngs)
+            Conv(
+                content,
+                -(-inputs * outputs // side**2),
+                3,
+                init=nnx.initializers.lecun_normal(),
+                rngs=rngs,
+            )
             if outputs > 1
             else Dense(content, inputs, rngs=rngs)
         )
 
     def __call__(self, x: Array, content: FeatureMap) -> Array:
         (outputs, inputs), summary = self.shape, content.mean((1, 2))
-        weights = jnp.moveaxis(self.weights(content), -1, 1) if outputs > 1 else self.weights(summary)
+        weights = (
+            jnp.moveaxis(self.weights(content), -1, 1) if outputs > 1 else self.weights(summary)
+        )
         weights = weights.reshape(len(x), -1)[:, : outputs * inputs].reshape(-1, outputs, inputs)
         return jnp.einsum("boi,bi->bo", weights, x) + self.bias(summary)
 
@@ -50,18 +58,26 @@ class HyperIQA(nnx.Module):
 
     def __init__(self, backbone: Backbone, size: int, width: int, *, rngs: nnx.Rngs):
         if not isinstance(backbone, ResNet) or size % 32 or width < 16:
-            raise UsageError("HyperIQA needs a ResNet, a views.size that 32 divides, and a model.width of 16 or more.")
+            raise UsageError(
+                "HyperIQA needs a ResNet, a views.size that 32 divides, "
+                "and a model.width of 16 or more."
+            )
         self.backbone = backbone
         *early, last = backbone.widths
         local = width // 7
         self.local = nnx.List(
-            [LocalDistortion(w, max(1, w // 16), 8 >> i, local, rngs=rngs) for i, w in enumerate(early)]
+            [
+                LocalDistortion(w, max(1, w // 16), 8 >> i, local, rngs=rngs)
+                for i, w in enumerate(early)
+            ]
         )
         self.overall = Dense(last, 2 * width - 3 * local, rngs=rngs)
         widths = itertools.pairwise([last, last // 2, last // 4, width])
         self.content = nnx.List([Conv(i, o, 1, rngs=rngs) for i, o in widths])
         target = itertools.pairwise([2 * width, width, width // 2, width // 4, width // 8, 1])
-        self.target = nnx.List([GeneratedLayer(width, size // 32, i, o, rngs=rngs) for i, o in target])
+        self.target = nnx.List(
+            [GeneratedLayer(width, size // 32, i, o, rngs=rngs) for i, o in target]
+        )
 
     def __call__(self, images: Images) -> Float[Array, "batch 2"]:
         *early, content = self.backbone(images)

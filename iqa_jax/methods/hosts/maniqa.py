@@ -43,7 +43,10 @@ class SwinLayer(Block):
         self.offsets = nnx.Param(0.02 * jax.random.normal(rngs(), (_HEADS, (2 * _WINDOW - 1) ** 2)))
         self.output = Dense(width, width, rngs=rngs)
         self.mlp_norm = nnx.LayerNorm(width, epsilon=1e-5, rngs=rngs)
-        self.expand, self.contract = Dense(width, hidden, rngs=rngs), Dense(hidden, width, rngs=rngs)
+        self.expand, self.contract = (
+            Dense(width, hidden, rngs=rngs),
+            Dense(hidden, width, rngs=rngs),
+        )
 
     def forward(self, x: FeatureMap) -> FeatureMap:
         batch, side, _, width = x.shape
@@ -60,15 +63,22 @@ class SwinLayer(Block):
         rows, columns = np.indices((_WINDOW, _WINDOW)).reshape(2, -1)
         down, across = (np.subtract.outer(p, p) + _WINDOW - 1 for p in (rows, columns))
         wrapped = np.arange(side) >= side - self.shift
-        regions = _windows(np.add.outer(2 * wrapped, wrapped)[None, :, :, None])  # type: ignore[arg-type]
+        regions = _windows(np.add.outer(2 * wrapped, wrapped)[None, :, :, None])
         apart = regions != regions.swapaxes(-1, -2)
-        return self.offsets[...][:, down * (2 * _WINDOW - 1) + across][None, None] - 100 * apart[:, :, None]
+        return (
+            self.offsets[...][:, down * (2 * _WINDOW - 1) + across][None, None]
+            - 100 * apart[:, :, None]
+        )
 
 
 class Stage(nnx.Module):
-    def __init__(self, inputs: int, width: int, hidden: int, side: int, factor: float, *, rngs: nnx.Rngs):
+    def __init__(
+        self, inputs: int, width: int, hidden: int, side: int, factor: float, *, rngs: nnx.Rngs
+    ):
         self.factor = factor
-        self.channel_attention = nnx.Sequential(*(ChannelAttention(side**2, rngs=rngs) for _ in range(2)))
+        self.channel_attention = nnx.Sequential(
+            *(ChannelAttention(side**2, rngs=rngs) for _ in range(2))
+        )
         self.narrow = Dense(inputs, width, rngs=rngs)
         shifts = (0, _WINDOW // 2 if side > _WINDOW else 0)
         self.groups = nnx.List(
@@ -104,7 +114,9 @@ class MANIQA(nnx.Module):
     def __init__(self, backbone: Backbone, size: int, width: int, factor: float, *, rngs: nnx.Rngs):
         side = size // backbone.embed.size if isinstance(backbone, VisionTransformer) else 0
         if not side or side % _WINDOW or width % (2 * _HEADS):
-            raise UsageError("MANIQA needs a ViT, a views.size of 4n patches, and a model.width that 8 divides.")
+            raise UsageError(
+                "MANIQA needs a ViT, a views.size of 4n patches, and a model.width that 8 divides."
+            )
         self.backbone = backbone
         self.blocks = (len(backbone.widths) // 2, len(backbone.widths) // 2 + 4)  # 6 to 9 of 12
         inputs = sum(backbone.widths[slice(*self.blocks)])
