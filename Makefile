@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ def base_config(
             "preset": preset,
             "seed": 0,
             "splits": 1,
-            "batch_size": 32,  # over all devices
+            "batch_size": 16,  # over all devices
             "epochs": 10,
             "max_steps": 0,  # if set, the number of steps, in place of `epochs`
             "validate_epochs": 1,  # epochs between two looks at the validation part
@@ -87,6 +87,7 @@ def pooled_features(paper_stages: int | None = None) -> dict[str, Any]:
         "stages": paper_stages or 0,  # the last so many; 0 for all
         "pooling": {"average": True, "maximum": False, "second_order": quick, "class_token": quick},
         "standardize": quick,
+        "token_weight": 8.0,  # class tokens carry over to new contents better than the other pools
     }
 
 

@@ -11,7 +11,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         **pooled_features(),
         "attention": False,
         "mapper": "gcn",  # or "dense"
-        "hidden": 64,
+        "hidden": 16,
         "zero_start": True,
         "tau": 0.05,
         "p": 0.25,
@@ -20,6 +20,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "glove_size": 50,
     }
     config.loss.update(score="range_norm_in_norm", score_weight=2.5, emd_weight=1.0)
+    config.optimizer.learning_rate = 1e-2
     if preset == "paper":
         end_to_end(config, "resnet50", size=448, whole=True, flip=True)
         config.update(batch_size=8, epochs=30)

@@ -17,7 +17,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
     if preset == "paper":
         end_to_end(config, "resnet50", crops=25, train_crops=1, viewing_size=512)
         config.backbone.mode = "frozen"
-        config.update(epochs=300, validate_epochs=10)  # 30 epochs of ten crops for each image
+        # The paper's 30 epochs each take ten crops of an image.
+        config.update(batch_size=32, epochs=300, validate_epochs=10)
         config.optimizer.learning_rate = 5e-6
         config.model.update(edge_summary="self", gaussian=True)
     return config

@@ -20,7 +20,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
     config.optimizer.learning_rate = 3e-3
     if preset == "paper":
         end_to_end(config, "cvt21", size=384, crops=1, stretch=512, flip=True)
-        config.epochs = 50
+        config.update(batch_size=32, epochs=50)
         config.optimizer.update(learning_rate=1e-5, weight_decay=5e-7)
         config.model.update(pooled_features(paper_stages=3))
         config.model.update(hidden=640, memory_width=256, memory_weight=0.001, transpose=False)

@@ -44,7 +44,7 @@ def save(path: epath.Path, card: Card, groups: Mapping[str, Arrays]) -> None:
     card = {"format": FORMAT, **card, "checksums": checksums}
     try:
         ocp.save_checkpointables(
-            path,
+            path.resolve(),
             {name: dict(a) for name, a in groups.items()},
             overwrite=True,
             custom_metadata=card,
@@ -63,13 +63,13 @@ def load(path: epath.Path, groups: tuple[str, ...]) -> tuple[Card, dict[str, Arr
     try:
         card = json.loads((path / "_CHECKPOINT_METADATA").read_text())["custom_metadata"]
         check_format(card["format"], path)
-        stored = ocp.checkpointables_metadata(path).metadata
+        stored = ocp.checkpointables_metadata(path.resolve()).metadata
         wanted = {
             group: {name: np.empty(a.shape, a.dtype) for name, a in stored[group].items()}
             for group in groups
             if group in card["checksums"]
         }
-        loaded = ocp.load_checkpointables(path, wanted)
+        loaded = ocp.load_checkpointables(path.resolve(), wanted)
         if any(digest(loaded[group]) != card["checksums"][group] for group in wanted):
             raise ValueError("its arrays do not match their checksum")
     except UserError:

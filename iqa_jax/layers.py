@@ -186,7 +186,7 @@ class Conv(nnx.Module):
 def max_pool(x: Array, size: int, padding: int = 0) -> Array:
     """With a stride of two. On a CPU, XLA's own pooling has a gradient ten times as slow."""
     x = jnp.pad(x, [(0, 0), (padding,) * 2, (padding,) * 2, (0, 0)], constant_values=-jnp.inf)
-    return functools.reduce(jnp.maximum, _shifts(x, size, 2))
+    return functools.reduce(lambda a, b: jnp.where(a < b, b, a), _shifts(x, size, 2))
 
 
 def _shifts(x: Array, size: int, stride: int) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Small array functions that stay finite at zero, where their textbook gradients do not."""
+"""Small array functions that have finite gradients where the textbook forms do not."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -17,6 +17,15 @@ def length(x: Array) -> Array:
 
 def unit_length(x: Array) -> Array:
     return x / jnp.maximum(length(x), 1e-6)[..., None]
+
+
+def largest(x: Array, axis: int = 0) -> Array:
+    """The maximum, found by its index.
+
+    The gradient of `jnp.max` looks for the maximum again by equality. Where XLA computes `x` a
+    second time and rounds it otherwise, it finds none, and divides by zero.
+    """
+    return jnp.take_along_axis(x, x.argmax(axis, keepdims=True), axis).squeeze(axis)
 
 
 def check_shapes(*arrays: Array, rank: int) -> None:

@@ -8,14 +8,24 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from flax import nnx
 from PIL import Image, ImageFilter
 
 from iqa_jax import load_config
+from iqa_jax.arrays import named_arrays
+from iqa_jax.backbones.catalogue import CATALOGUE
+from iqa_jax.backbones.weights import build_backbone, load_backbone
+from iqa_jax.data.labels import Labels, Scale
+from iqa_jax.data.pipeline import Batch
+from iqa_jax.methods.base import Task, find_method
+from iqa_jax.data.sampling import alone
+from iqa_jax.models import build_model
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = Path(__file__).parent / "fixtures"
 BACKBONES = FIXTURES / "backbones"
 COMMAND = [sys.executable, "-m", "iqa_jax"]
+TASK = Task(Scale(0, 100), ("blur", "noise"), levels=3)
 
 
 def picture(seed=0, size=(64, 48)):
@@ -109,3 +119,40 @@ TINY = {
     ),
     "dcq": ("dcq", {}),
 }
+
+
+def tiny_config(rated, method, **overrides):
+    name, keys = TINY[method]
+    return small_config(rated, name, **keys | overrides)
+
+
+def tiny_model(rated, method, **overrides):
+    config = tiny_config(rated, method, **overrides)
+    backbone = load_backbone(config.backbone.name)[0] if config.backbone.name else None
+    return build_model(config, backbone, TASK, seed=0), config, TASK
+
+
+def abstract_model(name, task=TASK, **overrides):
+    """At full size, but with shapes in place of arrays."""
+    config = load_config(name, {key.replace("__", "."): v for key, v in overrides.items()})
+    published = CATALOGUE.get(config.backbone.name)
+
+    def build():
+        backbone = published and build_backbone(published.architecture, nnx.Rngs(0))
+        return build_model(config, backbone, task, seed=0)
+
+    return nnx.eval_shape(build)
+
+
+def parameters(module):
+    return sum(array.size for array in named_arrays(module, nnx.Param).values())
+
+
+def blank_batch(config):
+    """White images, all with the same labels and an SOS of zero."""
+    views = config.views
+    count = config.batch_size * (1 if find_method(config.method).sampler is alone else 3)
+    each = views.whole + (views.crops and (views.train_crops or views.crops))
+    ones = np.ones(count, np.int32)
+    labels = Labels(ones / 2, ones * 0.0, np.eye(5)[2 * ones], ones, ones, ones)
+    return Batch(np.full((count, each, views.size, views.size, 3), 255, np.uint8), labels)

@@ -1,5 +1,6 @@
 """Find a ratings table's header, and which column says what."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -100,7 +101,9 @@ def _parse(columns: str) -> dict[str, str]:
 def _with_header(sheet: tables.Sheet, named: dict[str, str]) -> Iterator[Table]:
     by_number = all(re.fullmatch(r"[\d.]*", wanted) for wanted in named.values())
     for index, (_, header) in enumerate(sheet.rows[:50]):
-        if named and by_number and sum(map(_is_number, header)) in range(1, 3):
+        numbers = [tables.number(cell) for cell in header if _is_number(cell)]
+        grades = len(numbers) > 2 and all(b - a == 1 for a, b in itertools.pairwise(numbers))
+        if named and by_number and numbers and not grades:
             return  # this is data already
         roles = _roles(header, named)
         if roles and "image" in roles and roles.keys() & {"score", "histogram", "vote"}:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from iqa_jax.numerics import check_shapes, safe_sqrt
+from iqa_jax.numerics import check_shapes, largest, safe_sqrt
 
 Scores = Float[Array, " batch"]
 Scalar = Float[Array, ""]
@@ -39,7 +39,7 @@ def mean_absolute(predicted: Scores, target: Scores) -> Scalar:
 def range_norm_in_norm(predicted: Scores, target: Scores, *, floor: float = 0.01) -> Scalar:
     """Squared error once each batch is centred and divided by its range (Gao et al., Eq. 21)."""
     return mean_squared(
-        *((x - x.mean()) / jnp.maximum(jnp.ptp(x), floor) for x in (predicted, target))
+        *((x - x.mean()) / jnp.maximum(largest(x) + largest(-x), floor) for x in (predicted, target))
     )
 
 

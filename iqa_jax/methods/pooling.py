@@ -16,7 +16,7 @@ from iqa_jax.data.labels import Labels
 from iqa_jax.data.preprocessing import Preprocessing
 from iqa_jax.errors import UsageError
 from iqa_jax.methods.base import Features, Mask, Model
-from iqa_jax.numerics import safe_sqrt
+from iqa_jax.numerics import largest, safe_sqrt
 
 POOLS = ("average", "maximum", "second_order", "class_token")
 Pooled = Float[Array, "*batch pools channels"]
@@ -36,8 +36,8 @@ class PooledStages(nnx.Module):
     def __call__(self, images: Images) -> Pooled:
         pooled = []
         for stage, token in self.backbone.with_tokens(images):
-            x = self._normalized(stage)
-            statistics = [x.mean((1, 2)), x.max((1, 2)), safe_sqrt(x.var((1, 2)))]
+            x = self._normalized(stage).reshape(len(stage), -1, stage.shape[-1])
+            statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]
             pooled.append(jnp.stack(statistics, axis=1))
         return jnp.concatenate(pooled, axis=-1)
@@ -52,7 +52,7 @@ class Selection(nnx.Module):
 
     The kinds of view are the whole image and the mean of the crops, where there are any.
     With `standardize`, each value has zero mean and all have about unit length together, over
-    the training images.
+    the training images; a class token's values are `token_weight` times as large as the others.
     """
 
     def __init__(
@@ -63,15 +63,20 @@ class Selection(nnx.Module):
         stages: int,
         pools: Sequence[str],
         standardize: bool,
+        token_weight: float = 1.0,
     ):
         if not 0 <= stages <= len(widths):
             raise UsageError(
                 f"model.stages must be 0 (all) or 1 to {len(widths)} for this backbone."
             )
-        if not pools:
-            raise UsageError(f"Switch on one of model.pooling.{', .'.join(POOLS)}.")
+        if not pools or not token_weight:
+            raise UsageError(
+                f"Switch on one of model.pooling.{', .'.join(POOLS)}, and keep "
+                "model.token_weight above zero."
+            )
         self.widths = tuple(widths[-stages:])
         self.pools = tuple(POOLS.index(pool) for pool in pools)
+        self.weights = tuple(token_weight if pool == "class_token" else 1.0 for pool in pools)
         self.whole, self.standardize = views.whole, standardize
         self.shape = (views.whole + bool(views.crops), len(pools), sum(self.widths))
         self.size, self.view_size = math.prod(self.shape), math.prod(self.shape[1:])
@@ -83,7 +88,12 @@ class Selection(nnx.Module):
         model, views = config.model, Preprocessing(**config.views)
         pools = [pool for pool in POOLS[: 3 + backbone.has_class_token] if model.pooling[pool]]
         return cls(
-            backbone.widths, views, stages=model.stages, pools=pools, standardize=model.standardize
+            backbone.widths,
+            views,
+            stages=model.stages,
+            pools=pools,
+            standardize=model.standardize,
+            token_weight=model.token_weight,
         )
 
     def fit(self, features: Features) -> None:
@@ -93,7 +103,9 @@ class Selection(nnx.Module):
             # A channel that is nearly dead in training must not explode on some other image.
             deviation += 0.01 * deviation.mean() + 1e-6
             self.mean[...] = jnp.asarray(values.mean(0))
-            self.scale[...] = jnp.asarray(1 / (deviation * self.size**0.5))
+            weights = np.array(self.weights, np.float32)[:, None]
+            length = np.sqrt(self.size * np.mean(weights**2))
+            self.scale[...] = jnp.asarray(weights / (length * deviation))
 
     def __call__(self, features: Pooled, mask: Mask) -> Pooled:
         return (self._merge(self._pick(features), mask) - self.mean[None]) * self.scale[None]
