@@ -8,10 +8,11 @@ from iqa_jax.configs._base import base_config, end_to_end
 def get_config(preset: str = "quick") -> ConfigDict:
     config = base_config("dfss", preset)
     end_to_end(config, "", size=32, crops=-1, train_crops=16, flip=True)
-    config.update(splits=1, batch_size=8, max_steps=1000, validate_epochs=1000, select="last")
+    config.update(splits=1, batch_size=8, max_steps=500, validate_epochs=1000, select="last")
     config.model = {
         "width": 4,
         "feature_width": 64,
+        "local_contrast": preset == "quick",  # normalise the pixels: learning starts sooner
         "statistics": True,  # off: regress on the features themselves
         "attention": True,
         "disentangle": False,  # the paper's two layers, in place of a split of the channels

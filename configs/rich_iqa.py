@@ -17,7 +17,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
     # The weights were published for KonIQ-10k, whose scale 1..5 is four units long.
     config.loss.update(score="l1", score_weight=5.0, scale=4.0, emd_weight=100.0, sos_weight=0.5)
     config.labels.a = 0.1477
-    config.optimizer.learning_rate = 3e-3
+    config.optimizer.learning_rate = 1e-2
     if preset == "paper":
         end_to_end(config, "cvt21", size=384, crops=1, stretch=512, flip=True)
         config.update(batch_size=32, epochs=50)

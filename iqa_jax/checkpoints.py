@@ -30,6 +30,11 @@ def check_format(found: Any, where: object) -> None:
         )
 
 
+def _absolute(path: epath.Path) -> epath.Path:
+    """Orbax takes no relative path."""
+    return path if path.is_absolute() else path.resolve()
+
+
 def digest(arrays: Arrays) -> str:
     total = hashlib.sha256()
     for name in sorted(arrays):
@@ -44,7 +49,7 @@ def save(path: epath.Path, card: Card, groups: Mapping[str, Arrays]) -> None:
     card = {"format": FORMAT, **card, "checksums": checksums}
     try:
         ocp.save_checkpointables(
-            path.resolve(),
+            _absolute(path),
             {name: dict(a) for name, a in groups.items()},
             overwrite=True,
             custom_metadata=card,
@@ -63,13 +68,13 @@ def load(path: epath.Path, groups: tuple[str, ...]) -> tuple[Card, dict[str, Arr
     try:
         card = json.loads((path / "_CHECKPOINT_METADATA").read_text())["custom_metadata"]
         check_format(card["format"], path)
-        stored = ocp.checkpointables_metadata(path.resolve()).metadata
+        stored = ocp.checkpointables_metadata(_absolute(path)).metadata
         wanted = {
             group: {name: np.empty(a.shape, a.dtype) for name, a in stored[group].items()}
             for group in groups
             if group in card["checksums"]
         }
-        loaded = ocp.load_checkpointables(path.resolve(), wanted)
+        loaded = ocp.load_checkpointables(_absolute(path), wanted)
         if any(digest(loaded[group]) != card["checksums"][group] for group in wanted):
             raise ValueError("its arrays do not match their checksum")
     except UserError:

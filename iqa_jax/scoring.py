@@ -122,10 +122,7 @@ def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str 
     config.precision = precision or config.precision
     task = Task(Scale(**task["scale"]), tuple(task["distortions"]), task["levels"])
 
-    def abstract() -> Model:
-        backbone = origin and build_backbone(origin["architecture"], nnx.Rngs(0))
-        return build_model(config, backbone, task, seed=0)
-
+    backbone = None
     if origin and not any(name.startswith("encoder.backbone.") for name in arrays):
         backbone, fetched = load_backbone(origin["hub"])
         if fetched.digest != origin["digest"]:
@@ -133,10 +130,11 @@ def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str 
                 f"The weights of {origin['hub']} are not those this model was trained with. "
                 "Delete them from the Hugging Face cache, so that they download again."
             )
-        arrays = {
-            **arrays,
-            **{f"encoder.backbone.{k}": v for k, v in named_arrays(backbone).items()},
+        arrays = {f"encoder.backbone.{k}": v for k, v in named_arrays(backbone).items()} | {
+            **arrays
         }
-    model = nnx.eval_shape(abstract)
+    elif origin:
+        backbone = nnx.eval_shape(lambda: build_backbone(origin["architecture"], nnx.Rngs(0)))
+    model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)
     fill(model, arrays)
     return model

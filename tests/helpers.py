@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import subprocess
 import sys
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.data.labels import Labels, Scale
 from iqa_jax.data.pipeline import Batch
-from iqa_jax.methods.base import Task, find_method
 from iqa_jax.data.sampling import alone
+from iqa_jax.methods.base import Task, find_method
 from iqa_jax.models import build_model
 
 ROOT = Path(__file__).parent.parent
@@ -82,12 +81,6 @@ def small_config(rated, name="gcn_mapper", **overrides):
 
 def flags(overrides):
     return [f"--config.{key}={value}" for key, value in overrides.items()]
-
-
-def run(*words, **options):
-    """The command in a process of its own."""
-    words = [*COMMAND, *map(str, words)]
-    return subprocess.run(words, capture_output=True, text=True, timeout=240, **options)
 
 
 def read_json(path):

@@ -15,7 +15,11 @@ HOSTS = {
         "model__second_stream": "random",
     },
     "hyper_iqa": {"model__width": 16},
-    "maniqa": {"backbone__name": BACKBONES / "vit", "model__width": 32, "optimizer__learning_rate": 0.004},
+    "maniqa": {
+        "backbone__name": BACKBONES / "vit",
+        "model__width": 32,
+        "optimizer__learning_rate": 0.004,
+    },
 }
 
 
@@ -26,7 +30,11 @@ MANIQA += sum(4 * (4 * w**2 + 2 * w * 768) + 18 * w**2 for w in (768, 384)) + 2 
 
 @pytest.mark.parametrize(
     ("preset", "count"),
-    [("paper", 15_311_345), ("hyper_iqa", 27_375_369), ("maniqa", pytest.approx(MANIQA, rel=0.002))],
+    [
+        ("paper", 15_311_345),
+        ("hyper_iqa", 27_375_369),
+        ("maniqa", pytest.approx(MANIQA, rel=0.002)),
+    ],
 )
 def test_published_sizes(preset, count):
     assert parameters(abstract_model(f"dcq:{preset}")) == count

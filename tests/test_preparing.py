@@ -70,7 +70,7 @@ def test_a_password_is_answered_with_a_command(tmp_path):
     with zipfile.ZipFile(tmp_path / "live.zip", "w") as archive:
         archive.writestr("dmos.mat", "")
         archive.filelist[0].flag_bits |= 1
-    with pytest.raises(UserError, match="password. Run `7z x"):
+    with pytest.raises(UserError, match=r"password\. Run `7z x"):
         open_database("live", path=tmp_path / "live.zip")
 
 

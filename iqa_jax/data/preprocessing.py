@@ -20,7 +20,7 @@ class Preprocessing:
     size: int = 224  # the side of every view
     whole: bool = True  # the first view is the whole image, resized
     crops: int = 0  # then this many crops, evenly spread; -1 for every tile of a grid
-    train_crops: int = 0  # random crops in training; 0 for as many as `crops`
+    train_crops: int = 0  # random crops or tiles in training; 0 for as many as `crops`
     viewing_size: int = 0  # before cropping, shrink a shorter side that is longer than this
     stretch: int = 0  # before cropping, resize to this square instead
     flip: bool = False  # mirror half of the training images
@@ -55,10 +55,12 @@ class Preprocessing:
     def _crops(self, image: Image.Image, rng: np.random.Generator | None) -> list[Image.Image]:
         side = min(self.size, *image.size)  # a smaller image gives smaller crops, then enlarged
         slack = np.subtract(image.size, side)
-        if rng is not None:
-            corners = rng.integers(slack + 1, size=(self.train_crops or self.crops, 2))
-        elif self.crops < 0:
+        if self.crops < 0:
             corners = side * np.indices(slack // side + 1).reshape(2, -1).T
+            if rng is not None:
+                corners = np.resize(rng.permutation(corners), (self.train_crops, 2))
+        elif rng is not None:
+            corners = rng.integers(slack + 1, size=(self.train_crops or self.crops, 2))
         else:
             corners = (_spread(self.crops) * slack).astype(int)
         boxes = [(x, y, x + side, y + side) for x, y in corners.tolist()]

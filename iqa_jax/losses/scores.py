@@ -39,7 +39,10 @@ def mean_absolute(predicted: Scores, target: Scores) -> Scalar:
 def range_norm_in_norm(predicted: Scores, target: Scores, *, floor: float = 0.01) -> Scalar:
     """Squared error once each batch is centred and divided by its range (Gao et al., Eq. 21)."""
     return mean_squared(
-        *((x - x.mean()) / jnp.maximum(largest(x) + largest(-x), floor) for x in (predicted, target))
+        *(
+            (x - x.mean()) / jnp.maximum(largest(x) + largest(-x), floor)
+            for x in (predicted, target)
+        )
     )
 
 

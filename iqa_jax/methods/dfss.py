@@ -92,7 +92,9 @@ def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Mod
             "DFSS-IQA has its own network: leave backbone.name empty, and keep views.size at 32 "
             "or more and views.train_crops at 2 or more."
         )
-    encoder = PatchNetwork(model.width, model.feature_width // 2 * 2, rngs=rngs)
+    encoder = PatchNetwork(
+        model.width, model.feature_width // 2 * 2, model.local_contrast, rngs=rngs
+    )
     return Model(encoder, Head(model, task.classes, model.output_scale, rngs=rngs))
 
 

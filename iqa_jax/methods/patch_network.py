@@ -32,6 +32,18 @@ def grid_statistics(x: FeatureMap) -> Float[Array, "batch 3 3 twice_channels"]:
     return jnp.concatenate([mean + centre, safe_sqrt(square - mean**2, floor=1e-6)], axis=-1)
 
 
+def local_contrast(x: Images) -> Images:
+    """Each pixel less its neighbourhood's mean, over their deviation (Kang et al. 2014)."""
+    near = np.abs(np.subtract.outer(*[np.arange(x.shape[1])] * 2)) <= 3
+    window = (near / near.sum(1, keepdims=True)).astype(np.float32)
+
+    def smooth(y: Array) -> Array:
+        return jnp.einsum("ri,cj,bijw->brcw", window, window, y)
+
+    detail = x - smooth(x)
+    return detail / (safe_sqrt(smooth(detail**2)) + 0.02)
+
+
 class ConvNormLeaky(nnx.Module):
     def __init__(self, inputs: int, outputs: int, size: int = 3, *, rngs: nnx.Rngs):
         self.conv = Conv(inputs, outputs, size, init=_INIT, rngs=rngs)
@@ -63,7 +75,8 @@ class Stage(Block):
 class PatchNetwork(nnx.Module):
     """`width` is that of the first convolutions: 64 in the paper."""
 
-    def __init__(self, width: int, features: int, *, rngs: nnx.Rngs):
+    def __init__(self, width: int, features: int, normalize: bool, *, rngs: nnx.Rngs):
+        self.normalize = normalize
         widths = [width * factor for factor in (4, 2, 2, 2, 4)]
         later = [Stage(i, o, rngs=rngs) for i, o in itertools.pairwise(widths)]
         self.stages = nnx.List([FirstStage(width, rngs=rngs), *later])
@@ -71,7 +84,7 @@ class PatchNetwork(nnx.Module):
         self.output = Dense(features, features, init=_INIT, rngs=rngs)
 
     def __call__(self, x: Images) -> Float[Array, "batch features"]:
-        statistics = []
+        x, statistics = local_contrast(x) if self.normalize else x, []
         for stage in self.stages:
             x = stage(x)
             statistics.append(grid_statistics(x))

@@ -1,0 +1,1 @@
+"""Our speed beside PyTorch's: `make bench`. docs/performance.md has the results."""

@@ -1,0 +1,93 @@
+"""Our side, through the code that training and scoring use."""
+
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import iqa_jax
+from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
+from iqa_jax.backbones.weights import load_backbone
+from iqa_jax.data.database import open_database
+from iqa_jax.data.labels import Labels, Scale
+from iqa_jax.data.pipeline import Batch, training_batches
+from iqa_jax.inference import Encoder
+from iqa_jax.layers import matmul, resolve_precision, set_precision
+from iqa_jax.methods.base import Task
+from iqa_jax.methods.pooling import PooledStages
+from iqa_jax.models import build_model
+from iqa_jax.training.step import initial_state, make_step
+from iqa_jax.training.trainer import Trainer
+
+
+def forward(precision: str, name: str) -> Work:
+    network = PooledStages(load_backbone(name)[0], normalize=False)
+    set_precision(network, precision)
+    encoder, images = Encoder(network), pixels(FORWARD)
+    return lambda: next(encoder([images]))[:, 0]
+
+
+def fine_tuning(precision: str) -> Work:
+    config = iqa_jax.load_config("dcq:resnet50", {"precision": precision, "loss.score": "mse"})
+    task = Task(Scale(0, 1))
+    model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
+    step, state = (
+        make_step(model, config, task),
+        jax.tree.map(np.array, initial_state(model, config)),
+    )
+    batch = Batch(pixels(TRAINING)[:, None], Labels(np.linspace(0, 1, TRAINING[0]), *[None] * 5))
+
+    def work() -> None:
+        nonlocal state
+        state, _ = jax.block_until_ready(step(state, batch, 0, 1, 0))
+
+    return work
+
+
+def scoring(precision: str, workdir: Path, photos: Path) -> Work:
+    scorer = iqa_jax.load(workdir, precision=precision)
+
+    def work() -> None:
+        for _ in scorer.stream(sorted(photos.iterdir())):
+            pass
+
+    return work
+
+
+def matrix_product(precision: str, size: int) -> Work:
+    half, matrix = resolve_precision(precision) == "bfloat16", jax.numpy.ones((size, size))
+    product = jax.jit(lambda a, b: matmul(a, b, half))
+    return lambda: product(matrix, matrix)[0, 0].item()
+
+
+def device() -> str:
+    return f"{jax.devices()[0].device_kind}; auto precision is {resolve_precision('auto')}"
+
+
+def share_of_waiting(steps: int = 8) -> float:
+    """The share of time that fine-tuning ResNet-50 on the demo's images waits for a batch."""
+    config = iqa_jax.load_config("dcq:resnet50", {"batch_size": TRAINING[0]})
+    trainer = Trainer(config, open_database("demo"))
+    model = build_model(config, trainer.backbone, trainer.task, seed=0)
+    step = make_step(model, config, trainer.task)
+    state, rows = (
+        jax.tree.map(np.array, initial_state(model, config)),
+        np.arange(len(trainer.database)),
+    )
+    batches = training_batches(
+        trainer.views,
+        trainer.labels,
+        rows,
+        trainer.method.sampler,
+        batch_size=config.batch_size,
+        seed=0,
+        steps=range(2 + steps),
+    )
+    clock = []
+    for batch in batches:
+        clock.append(time.perf_counter())
+        state, _ = jax.block_until_ready(step(state, batch, 0, 1, 0))
+        clock.append(time.perf_counter())
+    spans = np.diff(clock)[3:]  # from after the steps that compile: a wait, a step, a wait, ...
+    return float(spans[::2].sum() / spans.sum())

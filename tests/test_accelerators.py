@@ -1,0 +1,42 @@
+"""Precision, rematerialisation, and lowering for hardware that the tests do not have."""
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+from iqa_jax import load_config
+from iqa_jax.config import config_names
+from iqa_jax.training.step import initial_state, make_gradients, make_step
+from tests.helpers import TASK, abstract_model, blank_batch, tiny_model
+
+
+@pytest.mark.parametrize("name", config_names())
+def test_each_paper_step_lowers_for_cuda_and_tpu(name):
+    config = load_config(f"{name}:paper", {"precision": "bfloat16"})
+    model = abstract_model(f"{name}:paper", precision="bfloat16")
+    state = nnx.eval_shape(lambda model: initial_state(model, config), model)
+    step = jax.export.export(make_step(model, config, TASK), platforms=["cuda", "tpu"])
+    exported = step(state, blank_batch(config), 0, 1, 0)
+    assert {str(array.dtype) for array in exported.out_avals} == {"float32"}
+    assert "stablehlo.convolution" in (text := exported.mlir_module())
+    assert "bf16" in text
+
+
+def test_remat_and_bfloat16_keep_the_gradients(rated):
+    def gradients(**keys):
+        model, config, task = tiny_model(rated, "dfss", **keys)
+        state, batch = initial_state(model, config), blank_batch(config)
+        batch = batch._replace(inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape))
+        trained = {name: state.variables[name] for name in state.first_moments}
+        step = jax.jit(make_gradients(model, config, task))
+        arguments = trained, state.variables, batch, jax.random.key(0)
+        assert ("optimization_barrier" in step.lower(*arguments).as_text()) >= config.remat
+        return np.concatenate([np.ravel(array) for array in step(*arguments)[0].values()])
+
+    exact = gradients()
+    errors = [
+        np.linalg.norm(gradients(**k) - exact) for k in ({"remat": True}, {"precision": "bfloat16"})
+    ]
+    assert errors[0] < 1e-4 * np.linalg.norm(exact)
+    assert 0 < errors[1] < 0.1 * np.linalg.norm(exact)
