@@ -40,7 +40,7 @@ def base_config(
             "protocol": {
                 "name": "auto",  # "random", "official" or "leave_one_distortion_out"
                 "test": 0.2,  # both are shares of all contents
-                "validation": 0.08,
+                "validation": 0.0,  # for `select`, or for comparing recipes
                 "share_content": False,  # leaving one out: keep all references on both sides
                 "blind": False,  # do not look at the test part: for comparing recipes
             },
@@ -108,6 +108,7 @@ def distortion_graph(preset: str) -> dict[str, Any]:
 def end_to_end(config: ConfigDict, backbone: str, **views: Any) -> None:
     """What the `paper` presets share: ten splits of a backbone that sees random views."""
     config.update(splits=10, select="best")
+    config.protocol.validation = 0.08
     config.backbone.update(name=backbone, mode="tuned", normalize=False)
     config.views.update({"whole": False, "crops": 0, "viewing_size": 0, **views})
     config.optimizer.schedule = "constant"

@@ -15,6 +15,7 @@ from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from iqa_jax.data.preprocessing import Preprocessing, Views
+from iqa_jax.layers import round_weights
 from iqa_jax.methods.base import Model, Prediction
 
 
@@ -37,6 +38,7 @@ class _Compiled:
         self.by_row = NamedSharding(mesh, PartitionSpec("batch"))
         module = nnx.clone(module)
         module.eval()
+        round_weights(module)
         self.graph, state = nnx.split(module)
         self.state = jax.device_put(state, NamedSharding(mesh, PartitionSpec()))
 

@@ -1,6 +1,6 @@
 """Dense, convolution and attention layers. All choices by platform and precision are made here.
 
-Weights, activations and sums are always float32. In bfloat16 precision the *inputs* of matrix
+Stored weights, activations and sums are float32. In bfloat16 precision the *inputs* of matrix
 products are rounded, which doubles their speed on hardware made for it.
 """
 
@@ -11,7 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
 from iqa_jax.errors import check_choice
@@ -36,6 +38,13 @@ def resolve_precision(precision: str) -> str:
 def set_precision(module: nnx.Module, precision: str) -> None:
     half = resolve_precision(precision) == "bfloat16"
     module.set_attributes(half=half, raise_if_not_found=False)
+
+
+def round_weights(module: nnx.Module) -> None:
+    """For inference: rounds the large kernels to bfloat16 once, and not again for each image."""
+    for _, layer in nnx.iter_modules(module):
+        if isinstance(layer, Dense | Conv) and layer.half and layer.kernel.shape[-2] >= 64:
+            layer.kernel = nnx.Param(np.asarray(layer.kernel[...]).astype(jnp.bfloat16))
 
 
 class Block(nnx.Module):
@@ -81,8 +90,15 @@ def batch_norm(width: int, rngs: nnx.Rngs) -> nnx.BatchNorm:
 
 
 def _product(a: Array, b: Array) -> Array:
+    multiply = functools.partial(jnp.matmul, preferred_element_type=jnp.float32)
+
+    def on_cpu(a: Array, b: Array) -> Array:
+        """XLA would fold a transposition into the product, which loses the bfloat16 kernel."""
+        rows = functools.partial(with_layout_constraint, layouts=Layout(tuple(range(a.ndim))))
+        return rows(multiply(rows(a), rows(b)))
+
     a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
-    return jnp.matmul(a, b, preferred_element_type=jnp.float32)
+    return jax.lax.platform_dependent(a, b, cpu=on_cpu, default=multiply)
 
 
 # Left to itself, differentiation multiplies in float32 and rounds the *gradients* to bfloat16.
@@ -167,10 +183,25 @@ class Conv(nnx.Module):
 
     def _on_cpu(self, x: Array, kernel: Array) -> Array:
         """XLA's matrix product beats its convolution, unless gathering the windows costs more."""
-        tiles = self.size == self.stride and not self.padding
-        if self.groups > 1 or not (tiles or self.size == 1 or x.shape[-1] >= 128):
-            return self._native(x, kernel, allow_half=False)
-        return _project(self._windows(x), kernel, self.half)
+        inputs, tiles = x.shape[-1], self.size == self.stride and not self.padding
+        if self.groups == 1:
+            if (
+                self.half
+                and (self.size, self.stride, self.padding) == (3, 1, 1)
+                and 64 <= inputs < 256
+            ):
+                return self._by_rows(x, kernel)
+            if tiles or self.size == 1 or inputs >= (128 if self.half else 256):
+                return _project(self._windows(x), kernel, self.half)
+        return self._native(x, kernel, allow_half=False)
+
+    def _by_rows(self, x: Array, kernel: Array) -> Array:
+        """Gathers a window's three columns before the product, and sums its three rows after."""
+        height, width = x.shape[1:3]
+        x = jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)])
+        x = jnp.concatenate([x[:, :, j : j + width] for j in range(3)], axis=-1)
+        rows = jnp.split(_project(x, kernel.transpose(1, 2, 0, 3), self.half), 3, axis=-1)
+        return rows[0][:, :height] + rows[1][:, 1:-1] + rows[2][:, 2:]
 
     def _windows(self, x: Array) -> Array:
         """Each output position's inputs, flattened in the kernel's order."""

@@ -1,5 +1,8 @@
 """Small array functions that have finite gradients where the textbook forms do not."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,13 +22,21 @@ def unit_length(x: Array) -> Array:
     return x / jnp.maximum(length(x), 1e-6)[..., None]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest(x: Array, axis: int = 0) -> Array:
-    """The maximum, found by its index.
+    """The maximum.
 
-    The gradient of `jnp.max` looks for the maximum again by equality. Where XLA computes `x` a
-    second time and rounds it otherwise, it finds none, and divides by zero.
+    The gradient of `jnp.max` looks for it again by equality. Where XLA computes `x` a second
+    time and rounds it otherwise, that finds none, and divides by zero.
     """
-    return jnp.take_along_axis(x, x.argmax(axis, keepdims=True), axis).squeeze(axis)
+    return x.max(axis)
+
+
+@largest.defjvp
+def _largest_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    top = primals[0].max(axis, keepdims=True)
+    near = primals[0] >= top - 1e-6 * jnp.abs(top)
+    return top.squeeze(axis), (near * tangents[0]).sum(axis) / jnp.maximum(near.sum(axis), 1)
 
 
 def check_shapes(*arrays: Array, rank: int) -> None:

@@ -70,6 +70,7 @@ def small(rated, **overrides):
         "backbone.normalize": False,
         "views.size": 32,
         "batch_size": 8,
+        "protocol.validation": 0.08,
         "precision": "float32",
     }
     return keys | {key.replace("__", "."): value for key, value in overrides.items()}

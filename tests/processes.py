@@ -37,7 +37,7 @@ def free_address():
 
 
 def wait_for(process, folder, pattern):
-    deadline = time.monotonic() + 300
+    deadline = time.monotonic() + 120
     while True:
         with contextlib.suppress(FileNotFoundError):  # the process removes folders as we look
             if any(folder.glob(pattern)):

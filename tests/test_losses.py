@@ -66,6 +66,12 @@ def test_dcq_minimum_lies_outside_the_target(seed):
     np.testing.assert_allclose(jax.grad(losses.dual_criterion)(minimum, target), 0, atol=1e-5)
 
 
+def test_ties_stay_ties_inside_a_compiled_step():
+    tied = jnp.full(64, 0.7531)
+    gradient = jax.jit(jax.grad(lambda p, t: losses.qualitative_alignment(10 * p, 10 * t)))
+    assert not gradient(jnp.linspace(0, 1, 64), tied.at[0].add(0.1))[1:].std() > 1e-9
+
+
 @given(seeds)
 def test_comparison_losses_against_loops_and_scipy(seed):
     p, t = scores(seed)

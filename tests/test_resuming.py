@@ -1,12 +1,14 @@
 """Nothing is lost, and nothing is mixed."""
 
 import errno
+import os
 import shutil
 import signal
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from etils import epath
 
 import iqa_jax
 from iqa_jax import checkpoints, losses
@@ -137,3 +139,34 @@ def test_someone_elses_files_are_not_overwritten(rated, tmp_path):
     with pytest.raises(iqa_jax.UserError, match="not ours"):
         iqa_jax.train_and_evaluate(small_config(rated), tmp_path)
     assert read_json(tmp_path / "config.json") == [1]
+
+
+def test_a_workdir_in_an_object_store(rated, workdir, tmp_path, monkeypatch):
+    """With a folder in place of the bucket: nothing may go round epath or Orbax."""
+
+    def local(path):
+        return str(path).replace("gs://bucket", str(tmp_path / "bucket"))
+
+    class Bucket:
+        def __getattr__(self, name):
+            def call(*arguments, **options):
+                arguments = [local(a) if isinstance(a, os.PathLike | str) else a for a in arguments]
+                found = getattr(epath.backend.os_backend, name)(*arguments, **options)
+                return (
+                    [p.replace(local("gs://bucket"), "gs://bucket") for p in found]
+                    if name == "glob"
+                    else found
+                )
+
+            return call
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(epath.gpath._GPath, "_backend", Bucket())
+    monkeypatch.setattr(checkpoints, "_absolute", lambda path: epath.Path(local(path)))
+    iqa_jax.train_and_evaluate(small_config(rated, splits=2, epochs=20), "gs://bucket/run")
+    assert outputs(tmp_path / "bucket/run") == outputs(workdir)
+    assert any((tmp_path / "bucket/run/split_0/tensorboard").iterdir())
+    assert iqa_jax.load("gs://bucket/run").score(picture()) == iqa_jax.load(workdir).score(
+        picture()
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["bucket"]

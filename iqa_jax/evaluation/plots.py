@@ -55,7 +55,8 @@ def scatter(true: np.ndarray, predicted: np.ndarray, types: np.ndarray, label: s
 
 def curves(histories: list[list[dict[str, float]]]) -> str:
     """The first split's loss terms, and every split's loss and validation SRCC."""
-    figure, (terms, losses, validation) = _figure(3, 10, 2.8)
+    validated = any("validation_srcc" in point for point in histories[0])
+    figure, (terms, *by_split) = _figure(2 + validated, 10, 2.8)
 
     def draw(plot: Axes, history: list[dict[str, float]], name: str, **style: Any) -> None:
         points = [(point["step"], point[name]) for point in history if name in point]
@@ -63,13 +64,13 @@ def curves(histories: list[list[dict[str, float]]]) -> str:
 
     for name in sorted(histories[0][0].keys() - {"step", "loss"}):
         draw(terms, histories[0], name, label=name)
-    for history in histories:
-        draw(losses, history, "loss", color=PREDICTED, alpha=0.6)
-        draw(validation, history, "validation_srcc", color=PREDICTED, alpha=0.6, marker=".")
+    panels = [("loss", "Loss", ""), ("validation_srcc", "Validation SRCC", ".")]
+    for plot, (name, title, marker) in zip(by_split, panels, strict=False):
+        for history in histories:
+            draw(plot, history, name, color=PREDICTED, alpha=0.6, marker=marker)
+        plot.set(title=f"{title}, each split", xlabel="step")
     terms.legend(frameon=False, fontsize=8)
     terms.set(title="Loss terms, first split", xlabel="step")
-    losses.set(title="Loss, each split", xlabel="step")
-    validation.set(title="Validation SRCC, each split", xlabel="step")
     return _finish(figure)
 
 

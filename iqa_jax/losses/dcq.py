@@ -7,7 +7,7 @@ outward by up to a third of a unit. Pass scores on a scale where that is small, 
 import jax
 import jax.numpy as jnp
 
-from iqa_jax.losses.scores import Scalar, Scores, differences, mean_squared
+from iqa_jax.losses.scores import Scalar, Scores, differences, mean_squared, order
 from iqa_jax.numerics import check_shapes
 
 
@@ -22,7 +22,7 @@ def quantitative_discrepancy(predicted: Scores, target: Scores) -> Scalar:
 def qualitative_alignment(predicted: Scores, target: Scores) -> Scalar:
     """QAC (Eq. 3): rewards every pair's difference for having the true sign."""
     check_shapes(predicted, target, rank=1)
-    return -jnp.mean(differences(predicted) * jnp.sign(differences(target)))
+    return -jnp.mean(differences(predicted) * order(target))
 
 
 @jax.jit

@@ -19,6 +19,11 @@ def differences(scores: Scores) -> Float[Array, "batch batch"]:
     return scores[:, None] - scores[None, :]
 
 
+def order(scores: Scores) -> Float[Array, "batch batch"]:
+    """The signs of the differences. Subtracting could split a tie, if fused with a product."""
+    return (scores[:, None] > scores[None, :]).astype(float) - (scores[:, None] < scores[None, :])
+
+
 def _standardize(scores: Scores, floor: float) -> Scores:
     return (scores - scores.mean()) / jnp.maximum(safe_sqrt(scores.var()), floor)
 
@@ -66,14 +71,14 @@ def soft_srcc(
     """`plcc` between soft ranks and true ranks. The temperature is in standard deviations."""
     check_shapes(predicted, target, rank=1)
     soft = jax.nn.sigmoid(differences(_standardize(predicted, floor)) / temperature)
-    return plcc(soft.mean(1), jnp.sign(differences(target)).mean(1))
+    return plcc(soft.mean(1), order(target).mean(1))
 
 
 @jax.jit
 def rank_net(predicted: Scores, target: Scores) -> Scalar:
     """Cross-entropy on the order of each pair of different images (Burges et al. 2005)."""
     check_shapes(predicted, target, rank=1)
-    logits, wins = differences(predicted), (jnp.sign(differences(target)) + 1) / 2
+    logits, wins = differences(predicted), (order(target) + 1) / 2
     return _pair_mean(jax.nn.softplus(logits) - wins * logits)
 
 
@@ -81,7 +86,7 @@ def rank_net(predicted: Scores, target: Scores) -> Scalar:
 def monotonicity(predicted: Scores, target: Scores) -> Scalar:
     """The mean amount by which pairs are out of order. A constant prediction scores zero."""
     check_shapes(predicted, target, rank=1)
-    return _pair_mean(jnp.maximum(-differences(predicted) * jnp.sign(differences(target)), 0))
+    return _pair_mean(jnp.maximum(-differences(predicted) * order(target), 0))
 
 
 def _pair_mean(pairs: Float[Array, "batch batch"]) -> Scalar:

@@ -50,7 +50,7 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
     if model.host in hosts:
         return Model(hosts[model.host](), MeanOfViews())
     head = LinearHead(Selection.configured(backbone, config), rngs=rngs)
-    return Model(PooledStages(backbone, config.backbone.normalize), head)
+    return Model(PooledStages.configured(backbone, config), head)
 
 
 def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:

@@ -99,7 +99,7 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
         init = nnx.initializers.zeros if model.zero_start else None
         mapper = Dense(selection.size, _NODES, init=init, rngs=rngs)
     head = Head(selection, mapper, model.attention, task.scale.levels, rngs=rngs)
-    return Model(PooledStages(backbone, config.backbone.normalize), head)
+    return Model(PooledStages.configured(backbone, config), head)
 
 
 def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:

@@ -33,7 +33,7 @@ class Head(nnx.Module):
 
 def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     head = Head(Selection.configured(backbone, config), config.model, rngs=rngs)
-    return Model(PooledStages(backbone, config.backbone.normalize), head)
+    return Model(PooledStages.configured(backbone, config), head)
 
 
 METHOD = Method(build, score_loss, fit_selection)

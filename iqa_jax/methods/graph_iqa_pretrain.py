@@ -60,7 +60,7 @@ class Head(nnx.Module):
 
 def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     head = Head(Selection.configured(backbone, config), config.model, task.levels, rngs=rngs)
-    return Model(PooledStages(backbone, config.backbone.normalize), head)
+    return Model(PooledStages.configured(backbone, config), head)
 
 
 def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:

@@ -29,13 +29,18 @@ class PooledStages(nnx.Module):
     Heads pick from these, so that one cache of features serves them all.
     """
 
-    def __init__(self, backbone: Backbone, normalize: bool):
+    def __init__(self, backbone: Backbone, normalize: bool, stages: int = 0):
         self.backbone = backbone
-        self.normalize = normalize
+        self.normalize, self.stages = normalize, stages
+
+    @classmethod
+    def configured(cls, backbone: Backbone, config: ConfigDict) -> "PooledStages":
+        cached = config.backbone.mode == "cached"
+        return cls(backbone, config.backbone.normalize, 0 if cached else config.model.stages)
 
     def __call__(self, images: Images) -> Pooled:
         pooled = []
-        for stage, token in self.backbone.with_tokens(images):
+        for stage, token in self.backbone.with_tokens(images)[-self.stages :]:
             x = self._normalized(stage).reshape(len(stage), -1, stage.shape[-1])
             statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]

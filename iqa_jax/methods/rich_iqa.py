@@ -113,7 +113,7 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
     keys = ("hidden", "memory_width", "memory_weight", "transpose")
     selection = Selection.configured(backbone, config)
     head = Head(selection, task.scale.levels, **{key: config.model[key] for key in keys}, rngs=rngs)
-    return Model(PooledStages(backbone, config.backbone.normalize), head)
+    return Model(PooledStages.configured(backbone, config), head)
 
 
 def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:

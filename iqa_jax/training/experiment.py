@@ -35,6 +35,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     if database.proxy:
         log.warning(database.proxy)
     splits = make_splits(database, config.splits, config.seed, config.protocol)
+    if (config.select == "best" or config.protocol.blind) and len(splits[0].validation) < 2:
+        log.warning("There is no validation part to look at. Set protocol.validation, say to 0.1.")
     folder = Workdir(workdir)
     with folder.lock():
         folder.claim(config, database.fingerprint)
