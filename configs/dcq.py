@@ -23,11 +23,12 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "second_stream": "",  # DBCNN: a safetensors file, or "random"; or use `init`
         "swin_factor": 0.8,  # MANIQA
     }
+    config.model.token_weight = 4.0
     config.loss.score = "dcq"
     if preset in _HOSTS:
         host, backbone, width, size, crops = _HOSTS[preset]
         end_to_end(config, backbone, size=size, crops=crops, train_crops=1, flip=True)
-        config.update(batch_size=16, epochs=50)
+        config.epochs = 50
         config.optimizer.update(learning_rate=5e-5, schedule="cosine")
         config.model.update(pooled_features(paper_stages=1), host=host, width=width)
     if preset == "second_stream":

@@ -8,7 +8,7 @@ from iqa_jax.configs._base import base_config, end_to_end
 def get_config(preset: str = "quick") -> ConfigDict:
     config = base_config("dfss", preset)
     end_to_end(config, "", size=32, crops=-1, train_crops=16, flip=True)
-    config.update(splits=1, batch_size=8, max_steps=500, validate_epochs=1000, select="last")
+    config.update(splits=1, batch_size=8, max_steps=300, validate_epochs=1000, select="last")
     config.protocol.validation = 0.0
     config.model = {
         "width": 4,

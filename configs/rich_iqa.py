@@ -11,7 +11,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         **pooled_features(),
         "hidden": 32,
         "memory_width": 16,
-        "memory_weight": 0.001,  # 0 removes the memory branch
+        "memory_weight": 0.5,  # 0 removes the memory branch
         "transpose": False,  # where the released network reshapes
     }
     # The weights were published for KonIQ-10k, whose scale 1..5 is four units long.
@@ -23,5 +23,5 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.update(batch_size=32, epochs=50)
         config.optimizer.update(learning_rate=1e-5, weight_decay=5e-7)
         config.model.update(pooled_features(paper_stages=3))
-        config.model.update(hidden=640, memory_width=256, memory_weight=0.001, transpose=False)
+        config.model.update(hidden=640, memory_width=256, memory_weight=0.001)
     return config

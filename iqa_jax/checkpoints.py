@@ -45,20 +45,21 @@ def digest(arrays: Arrays) -> str:
 
 def save(path: epath.Path, card: Card, groups: Mapping[str, Arrays]) -> None:
     """Atomic. Every process calls it."""
-    checksums = {name: digest(arrays) for name, arrays in groups.items()}
+    trees = {group: {k: np.asarray(v) for k, v in tree.items()} for group, tree in groups.items()}
+    checksums = {group: digest(tree) for group, tree in trees.items()}
     card = {"format": FORMAT, **card, "checksums": checksums}
+    # Otherwise a failed save leaves writers waiting for their folders, and the process hangs.
+    context = ocp.Context()
+    context.asynchronous.create_directories_asynchronously = False
     try:
-        ocp.save_checkpointables(
-            _absolute(path),
-            {name: dict(a) for name, a in groups.items()},
-            overwrite=True,
-            custom_metadata=card,
-        )
+        with context:
+            ocp.save_checkpointables(_absolute(path), trees, overwrite=True, custom_metadata=card)
     except Exception as error:  # TensorStore reports a full disk as a ValueError
         causes = f"{error} {error.__cause__} {error.__context__}"
-        reason = "the disk is full" if "No space left" in causes else str(error)[:300]
+        full = "No space left" in causes or "quota exceeded" in causes
+        reason, remedy = ("the disk is full", "Make room") if full else (f"{error}"[:300], "Mend it")
         raise UserError(
-            f"Could not save {path}: {reason}. Earlier checkpoints are whole. Make room, and run "
+            f"Could not save {path}: {reason}. Earlier checkpoints are whole. {remedy}, and run "
             "the same command to carry on."
         ) from error
 

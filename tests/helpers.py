@@ -98,7 +98,7 @@ _WHOLE = {"backbone__mode": "tuned", "views__crops": 0}
 _GRAPH = {"model__node_width": 8, "model__edge_width": 4}
 TINY = {
     "gcn_mapper": ("gcn_mapper", {"model__attention": True, **_WHOLE}),
-    "rich_iqa": ("rich_iqa", {"model__memory_weight": 0.5}),
+    "rich_iqa": ("rich_iqa", {}),
     "graph_iqa": ("graph_iqa", {**_GRAPH, "model__gaussian": True}),
     "graph_iqa_pretrain": ("graph_iqa_pretrain", {**_GRAPH, "batch_size": 4}),
     "dfss": (
