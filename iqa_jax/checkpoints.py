@@ -57,7 +57,9 @@ def save(path: epath.Path, card: Card, groups: Mapping[str, Arrays]) -> None:
     except Exception as error:  # TensorStore reports a full disk as a ValueError
         causes = f"{error} {error.__cause__} {error.__context__}"
         full = "No space left" in causes or "quota exceeded" in causes
-        reason, remedy = ("the disk is full", "Make room") if full else (f"{error}"[:300], "Mend it")
+        reason, remedy = (
+            ("the disk is full", "Make room") if full else (f"{error}"[:300], "Mend it")
+        )
         raise UserError(
             f"Could not save {path}: {reason}. Earlier checkpoints are whole. {remedy}, and run "
             "the same command to carry on."

@@ -5,20 +5,17 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from iqa_jax import load_config
 from iqa_jax.config import config_names
 from iqa_jax.layers import Conv
-from iqa_jax.training.step import initial_state, make_gradients, make_step
-from tests.helpers import TASK, abstract_model, blank_batch, tiny_model
+from iqa_jax.training.step import initial_state, make_gradients
+from tests.helpers import blank_batch, tiny_model
+from tests.paper_steps import paper_step
 
 
 @pytest.mark.parametrize("name", config_names())
 def test_each_paper_step_lowers_for_cuda_and_tpu(name):
-    config = load_config(f"{name}:paper", {"precision": "bfloat16"})
-    model = abstract_model(f"{name}:paper", precision="bfloat16")
-    state = nnx.eval_shape(lambda model: initial_state(model, config), model)
-    step = jax.export.export(make_step(model, config, TASK), platforms=["cuda", "tpu"])
-    exported = step(state, blank_batch(config), 0, 1, 0)
+    step, arguments = paper_step(name)
+    exported = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments)
     assert {str(array.dtype) for array in exported.out_avals} == {"float32"}
     assert "stablehlo.convolution" in (text := exported.mlir_module())
     assert "bf16" in text
