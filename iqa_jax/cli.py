@@ -98,6 +98,12 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(rest, argparse.Namespace(overrides=overrides))
 
 
+def _unraisable(event: "sys.UnraisableHookArgs") -> None:
+    """After a save or a load has failed, each array still under way would print a traceback."""
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """0: all went well. 1: some files or the run failed. 2: wrong usage."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
@@ -105,7 +111,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     log.propagate = False
-    logging.getLogger("absl").setLevel(logging.CRITICAL)  # we report what TFDS and Orbax raise
+    for library in ("absl", "asyncio"):  # we report what TFDS and Orbax raise
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _unraisable
     try:
         from iqa_jax import commands
 

@@ -36,8 +36,12 @@ def resolve_precision(precision: str) -> str:
 
 
 def set_precision(module: nnx.Module, precision: str) -> None:
+    """A part whose `exact` is true stays in float32: there, rounding would move the scores."""
     half = resolve_precision(precision) == "bfloat16"
     module.set_attributes(half=half, raise_if_not_found=False)
+    for _, part in nnx.iter_modules(module):
+        if getattr(part, "exact", False):
+            part.set_attributes(half=False)
 
 
 def round_weights(module: nnx.Module) -> None:
@@ -160,6 +164,7 @@ class Conv(nnx.Module):
         rngs: nnx.Rngs,
     ):
         self.half = False
+        self.exact = inputs == 3  # rounding the pixels would be a distortion of its own
         self.size, self.stride, self.groups = size, stride, groups
         self.padding = size // 2 if padding is None else padding
         shape = (size, size, inputs // groups, outputs)

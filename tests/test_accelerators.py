@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from flax import nnx
 
+from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.config import config_names
-from iqa_jax.layers import Conv
+from iqa_jax.layers import Conv, set_precision
 from iqa_jax.training.step import initial_state, make_gradients
-from tests.helpers import blank_batch, tiny_model
+from tests.helpers import BACKBONES, blank_batch, picture, tiny_model
 from tests.paper_steps import paper_step
 
 
@@ -19,6 +20,16 @@ def test_each_paper_step_lowers_for_cuda_and_tpu(name):
     assert {str(array.dtype) for array in exported.out_avals} == {"float32"}
     assert "stablehlo.convolution" in (text := exported.mlir_module())
     assert "bf16" in text
+
+
+def test_bfloat16_does_not_round_the_pixels():
+    backbone = load_backbone(str(BACKBONES / "dinov2"))[0]
+    images = np.asarray(picture(size=(28, 28)), "f")[None] / 255
+    exact = backbone(images)
+    set_precision(backbone, "bfloat16")
+    rounded = backbone(images)
+    np.testing.assert_array_equal(rounded[0], exact[0])
+    assert (rounded[-1] != exact[-1]).any()
 
 
 def test_remat_and_bfloat16_keep_the_gradients(rated):

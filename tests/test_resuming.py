@@ -64,7 +64,7 @@ def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch, cache):
 def test_sigterm_saves_and_another_device_count_resumes(rated, workdir, tmp_path):
     keys = small(rated, splits=2, epochs=20)
     with started(training(tmp_path, keys), devices=4) as process:
-        wait_for(process, tmp_path, "split_0/tensorboard/*")
+        wait_for(process, tmp_path, "split_0/tensorboard/events*")
         process.terminate()
         assert "Stopped and saved" in finish(process, 128 + signal.SIGTERM)[1]
     assert 0 < checkpoints.open_model(tmp_path)[0]["progress"]["step"] < 100

@@ -44,6 +44,8 @@ class LayerScale(nnx.Module):
 
 
 class Layer(Block):
+    exact = False  # see `set_precision`
+
     def __init__(
         self, width: int, heads: int, hidden: int, dinov2: bool, epsilon: float, *, rngs: nnx.Rngs
     ):
@@ -88,6 +90,7 @@ class VisionTransformer(Backbone):
         self.blocks = nnx.List(
             [Layer(width, heads, hidden, dinov2, epsilon, rngs=rngs) for _ in range(depth)]
         )
+        self.blocks[0].exact = True
 
     def __call__(self, images: Images) -> list[FeatureMap]:
         return [x for x, _ in self.with_tokens(images)]

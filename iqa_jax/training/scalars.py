@@ -2,10 +2,13 @@
 
 import contextlib
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 
 from etils import epath
-from tensorboardX import SummaryWriter
+from tensorboardX.event_file_writer import EventsWriter
+from tensorboardX.proto.event_pb2 import Event, SessionLog
+from tensorboardX.summary import scalar
 
 from iqa_jax.training import cluster
 
@@ -23,17 +26,22 @@ def scalar_writer(folder: epath.Path, first_step: int) -> Iterator[Callable[[Poi
         return
     remote = "://" in str(folder)
     with tempfile.TemporaryDirectory() as spool:
-        local = spool if remote else str(folder)
-        writer = SummaryWriter(local, purge_step=first_step + 1, filename_suffix=f".{first_step}")
+        folder.mkdir(parents=True, exist_ok=True)
+        # SummaryWriter would meet a full disk in a thread of its own, out of our reach.
+        writer = EventsWriter(f"{spool if remote else folder}/events", f".{first_step}")
+        writer.write_event(Event(step=first_step + 1, session_log={"status": SessionLog.START}))
 
         def write(point: Point) -> None:
             for name in point.keys() - {"step"}:
-                writer.add_scalar(name, point[name], point["step"])
+                summary = scalar(name, point[name])
+                writer.write_event(
+                    Event(wall_time=time.time(), step=point["step"], summary=summary)
+                )
+            writer.flush()
 
         try:
             yield write
         finally:
             writer.close()
             for file in epath.Path(spool).iterdir():
-                folder.mkdir(parents=True, exist_ok=True)
                 (folder / file.name).write_bytes(file.read_bytes())
