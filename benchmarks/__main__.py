@@ -103,12 +103,12 @@ class Benchmarks:
 
     def start(self) -> Iterator[Row]:
         photo = make_photos(self.scratch / "one", 1, (4000, 3000))
-        commands = {
+        commands: dict[str, list[Any]] = {
             "one 12 MP image": ["score", photo, "--checkpoint", self.workdir],
             "--help": ["--help"],
         }
         for name, words in commands.items():
-            _, *warm = (_command(*words) for _ in range(1 + self.repeats))  # type: ignore[attr-defined]
+            _, *warm = (_command(*words) for _ in range(1 + self.repeats))
             yield {"work": f"the command, {name}", "seconds": statistics.median(warm)}
 
     def scaling(self) -> Iterator[Row]:
