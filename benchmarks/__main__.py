@@ -117,7 +117,7 @@ class Benchmarks:
             for n in (20, 200)
         }
         calls = {work: ("ours.scoring", "auto", self.workdir, f) for work, f in folders.items()}
-        for work, timing in race(calls, 1).items():
+        for work, timing in race(calls, self.repeats).items():
             yield {"work": work, "seconds": timing.seconds, "peak MB": round(timing.peak_megabytes)}
 
 

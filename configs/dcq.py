@@ -22,6 +22,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "width": 128,
         "second_stream": "",  # DBCNN: a safetensors file, or "random"; or use `init`
         "swin_factor": 0.8,  # MANIQA
+        "dropout": 0.1,  # MANIQA
     }
     config.model.token_weight = 4.0
     config.loss.score = "dcq"

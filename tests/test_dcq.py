@@ -4,7 +4,7 @@ import pytest
 import iqa_jax
 from iqa_jax.methods.base import Prediction
 from iqa_jax.methods.score_loss import score_terms
-from tests.helpers import BACKBONES, abstract_model, make_rated, parameters, small_config
+from tests.helpers import BACKBONES, abstract_model, parameters, picture, small_config
 
 HOSTS = {
     "resnet50": {},
@@ -18,7 +18,8 @@ HOSTS = {
     "maniqa": {
         "backbone__name": BACKBONES / "vit",
         "model__width": 32,
-        "optimizer__learning_rate": 0.004,
+        "model__dropout": 0,
+        "optimizer__learning_rate": 0.002,
     },
 }
 
@@ -50,8 +51,9 @@ def test_each_term_is_switchable_in_any_method():
 
 @pytest.mark.parametrize("preset", HOSTS)
 def test_a_small_host_overfits_16_images_and_restores(preset, tmp_path):
-    folder = make_rated(tmp_path / "images", references=3)
-    names = sorted(path.name for path in folder.glob("r?_*.png"))[:16]
+    folder, names = tmp_path, [f"{seed}.png" for seed in range(16)]
+    for seed, name in enumerate(names):
+        picture(seed, size=(16, 16)).save(folder / name)
     scores = np.random.RandomState(0).permutation(16) * 4 + 20  # nothing to generalise from
     (folder / "labels.csv").write_text("".join(map("{},{}\n".format, names, scores)))
     views = {"views__whole": True, "views__crops": 0, "views__flip": False}

@@ -114,11 +114,11 @@ def test_unusual_headers_can_be_named(read):
     assert scores(read(text, columns="image=Bild,score=Güte")) == {"007.png": 4.75}
 
 
-@pytest.mark.parametrize("header", ["", "name,1,2,3,4,5\n"])
-def test_numbered_columns_lose_no_row(read, header):
-    listing = read(
-        f"{header}007.png,1,2,0,0,1\nb c.jpg,0,0,1,1,0", columns="image=1,histogram=2..6"
-    )
+@pytest.mark.parametrize(
+    ("header", "columns"), [("", "image=1,histogram=2..6"), ("name,1,2,3,4,5\n", "histogram=1..5")]
+)
+def test_numbered_columns_lose_no_row(read, header, columns):
+    listing = read(f"{header}007.png,1,2,0,0,1\nb c.jpg,0,0,1,1,0", columns=columns)
     assert scores(listing) == {"007.png": 2.5, "b c.jpg": 3.5}
 
 

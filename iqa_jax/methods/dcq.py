@@ -44,7 +44,9 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
     hosts = {
         "dbcnn": lambda: DBCNN(backbone, model.width, rngs=rngs),
         "hyper_iqa": lambda: HyperIQA(backbone, size, model.width, rngs=rngs),
-        "maniqa": lambda: MANIQA(backbone, size, model.width, model.swin_factor, rngs=rngs),
+        "maniqa": lambda: MANIQA(
+            backbone, size, model.width, model.swin_factor, model.dropout, rngs=rngs
+        ),
     }
     check_choice("model.host", model.host, ("linear", *hosts))
     if model.host in hosts:

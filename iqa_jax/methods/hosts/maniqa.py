@@ -11,11 +11,13 @@ from iqa_jax.backbones.vit import VisionTransformer
 from iqa_jax.errors import UsageError
 from iqa_jax.layers import Attend, Block, Conv, Dense, Random
 
-_HEADS, _WINDOW, _DROP_RATE = 4, 4, 0.1
+_HEADS, _WINDOW = 4, 4
 
 
 class ChannelAttention(Block):
     """Channels attend to each other; their values over the positions are their vectors."""
+
+    dropout = 0.0  # MANIQA sets it
 
     def __init__(self, positions: int, *, rngs: nnx.Rngs):
         self.projections = nnx.List([Dense(positions, positions, rngs=rngs) for _ in range(3)])
@@ -23,7 +25,9 @@ class ChannelAttention(Block):
 
     def forward(self, x: Float[Array, "batch channels positions"]) -> Array:
         change = self.attend(*(project(x) for project in self.projections))
-        return x + self.noise.drop(change.mT.reshape(x.shape), _DROP_RATE)  # reshaped, as released
+        return x + self.noise.drop(
+            change.mT.reshape(x.shape), self.dropout
+        )  # reshaped, as released
 
 
 def _windows(x: Array) -> Array:
@@ -100,18 +104,29 @@ class Stage(nnx.Module):
 
 
 class Branch(nnx.Module):
+    dropout = 0.0  # MANIQA sets it
+
     def __init__(self, width: int, *, rngs: nnx.Rngs):
         self.first, self.noise = Dense(width, width, rngs=rngs), Random()
         self.second = Dense(width, 1, init=nnx.initializers.normal(1e-3), rngs=rngs)
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
-        return self.second(self.noise.drop(nnx.relu(self.first(x)), _DROP_RATE))
+        return self.second(self.noise.drop(nnx.relu(self.first(x)), self.dropout))
 
 
 class MANIQA(nnx.Module):
     """`width` is that of the first stage: 768 in the paper."""
 
-    def __init__(self, backbone: Backbone, size: int, width: int, factor: float, *, rngs: nnx.Rngs):
+    def __init__(
+        self,
+        backbone: Backbone,
+        size: int,
+        width: int,
+        factor: float,
+        dropout: float,
+        *,
+        rngs: nnx.Rngs,
+    ):
         side = size // backbone.embed.size if isinstance(backbone, VisionTransformer) else 0
         if not side or side % _WINDOW or width % (2 * _HEADS):
             raise UsageError(
@@ -123,6 +138,7 @@ class MANIQA(nnx.Module):
         self.first = Stage(inputs, width, width, side, factor, rngs=rngs)
         self.second = Stage(width, width // 2, width, side, factor, rngs=rngs)
         self.score, self.weight = Branch(width // 2, rngs=rngs), Branch(width // 2, rngs=rngs)
+        self.set_attributes(dropout=dropout)
 
     def __call__(self, images: Images) -> Float[Array, "batch 2"]:
         x = self.second(self.first(jnp.concatenate(self.backbone(images)[slice(*self.blocks)], -1)))
