@@ -11,6 +11,7 @@ from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.data.database import open_database
 from iqa_jax.data.labels import Labels, Scale
+from iqa_jax.data.mixture import Mixture
 from iqa_jax.data.pipeline import Batch, training_batches
 from iqa_jax.inference import Encoder
 from iqa_jax.layers import matmul, resolve_precision, set_precision
@@ -68,7 +69,7 @@ def device() -> str:
 def share_of_waiting(steps: int = 8) -> float:
     """The share of time that fine-tuning ResNet-50 on the demo's images waits for a batch."""
     config = iqa_jax.load_config("dcq:resnet50", {"batch_size": TRAINING[0]})
-    trainer = Trainer(config, open_database("demo"))
+    trainer = Trainer(config, Mixture([open_database("demo")]))
     model = build_model(config, trainer.backbone, trainer.task, seed=0)
     step = make_step(model, config, trainer.task)
     state, rows = (

@@ -7,6 +7,21 @@ from ml_collections import ConfigDict
 from iqa_jax.errors import check_choice
 
 
+def database(name: str) -> dict[str, Any]:
+    return {
+        "name": name,  # `iqa-jax datasets` lists them; NAME/VARIANT picks a variant
+        "path": "",
+        "labels": "",
+        "columns": "",  # "image=File,score=Average", where the headers are unusual
+        "scale": "",  # "LOW,HIGH" of a `folder`
+        "better": "",  # "higher" or "lower", of a `folder`
+        # The rest is for `distorted` and `ladders`.
+        "source": "",  # the database whose best-rated photos they distort
+        "photos": 0,  # how many photos; 0 for all
+        "per_photo": 0,  # how many distortions, or ladders; 0 for the usual number
+    }
+
+
 def base_config(
     method: str, preset: str, presets: tuple[str, ...] = ("quick", "paper")
 ) -> ConfigDict:
@@ -22,21 +37,13 @@ def base_config(
             "max_steps": 0,  # if set, the number of steps, in place of `epochs`
             "validate_epochs": 1,  # epochs between two looks at the validation part
             "select": "last",  # or "best": the look with the highest validation SRCC
-            "init": "",  # a workdir whose layers of the same name start this model
+            "init": "",  # a workdir or a shipped model, whose layers of the same name start this
             "precision": "auto",  # "float32" or "bfloat16"
             "remat": False,  # compute activations twice, to save memory
             "checkpoint_seconds": 120.0,
-            "data": {
-                "name": "demo",  # `iqa-jax datasets` lists them; NAME/VARIANT picks a variant
-                "path": "",
-                "labels": "",
-                "columns": "",  # "image=File,score=Average", where the headers are unusual
-                "scale": "",  # "LOW,HIGH" of a `folder`
-                "better": "",  # "higher" or "lower", of a `folder`
-                "source": "",  # `distorted`: the database whose best-rated photos it distorts
-                "photos": 0,  # `distorted`: how many photos; 0 for all
-                "per_photo": 0,  # `distorted`: how many of the 125 distortions; 0 for all
-            },
+            "data": database("demo"),
+            "data2": database(""),  # further databases to train on, each with a learned scale
+            "data3": database(""),
             "protocol": {
                 "name": "auto",  # "random", "official" or "leave_one_distortion_out"
                 "test": 0.2,  # both are shares of all contents
@@ -53,15 +60,19 @@ def base_config(
                 "pretrained": True,
                 "mode": "cached",  # "frozen" also keeps the weights, but sees random views; "tuned"
                 "normalize": True,  # each position's channels, before pooling
+                "rank": 0,  # if set, "tuned" trains only changes of this rank to the dense layers
             },
             "views": {
                 "size": 224,
                 "whole": True,
+                "squares": 0,
                 "crops": 1,
                 "train_crops": 0,
+                "inset": False,
                 "viewing_size": 768,
                 "stretch": 0,
                 "flip": False,
+                "mirror": False,
             },
             "optimizer": {
                 "learning_rate": 1e-3,

@@ -1,7 +1,6 @@
 """No-reference image quality assessment in JAX and Flax.
 
->>> scorer = iqa_jax.load("runs/demo")
->>> scorer.score(["photo.jpg"])[0].mos
+>>> iqa_jax.load().score(["photo.jpg"])[0].mos
 
 The names in `__all__` are the public interface. They load on first use, so that importing the
 package does not import JAX.

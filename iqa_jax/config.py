@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import math
 import pkgutil
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
@@ -16,6 +17,11 @@ from iqa_jax.errors import UsageError, check_choice
 
 _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 _AT_LEAST_ONE = ("splits", "batch_size", "epochs", "validate_epochs")
+# Keys that some stored configs lack, with the values that such runs had in effect.
+_LATER_KEYS = {
+    "backbone": {"rank": 0},
+    "views": {"squares": 0, "inset": False, "mirror": False},
+}
 
 
 def config_names() -> list[str]:
@@ -41,6 +47,12 @@ def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config
     return config
 
 
+def stored_config(stored: Mapping[str, Any]) -> ConfigDict:
+    """A config as any version stored it, with today's keys, and without unused databases."""
+    used = {k: v for k, v in stored.items() if not re.fullmatch(r"data\d+", k) or v["name"]}
+    return ConfigDict(used | {name: keys | used[name] for name, keys in _LATER_KEYS.items()})
+
+
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
@@ -57,6 +69,8 @@ def check_config(config: ConfigDict) -> None:
         if key != "views.crops" and type(value) in (int, float) and not least <= value < math.inf:
             raise UsageError(f"{key} must be a finite number of {least:d} or more, not {value}.")
     check_choice("backbone.mode", config.backbone.mode, ("cached", "frozen", "tuned"))
+    if config.backbone.rank and config.backbone.mode != "tuned":
+        raise UsageError("backbone.rank needs backbone.mode=tuned.")
     check_choice("select", config.select, ("best", "last"))
     check_choice("precision", config.precision, ("auto", "float32", "bfloat16"))
 

@@ -10,13 +10,16 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from iqa_jax.data.array_images import ArrayImages
 from iqa_jax.data.preprocessing import Preprocessing, Views
-from iqa_jax.layers import round_weights
-from iqa_jax.methods.base import Model, Prediction
+from iqa_jax.layers import round_weights, set_precision
+from iqa_jax.methods.base import Model
+from iqa_jax.methods.prediction import Prediction
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -109,6 +112,32 @@ class Predictor:
         """Each prediction is a batch of one. An image without views gives None."""
         for features in self.encoder(images):
             yield self.head(features[None], 1, self.pad_views) if len(features) else None
+
+
+class Differentiable:
+    """Images in, predictions out, all in JAX and in float32, for the caller to transform."""
+
+    def __init__(self, model: Model, preprocessing: Preprocessing):
+        model = nnx.clone(model)
+        model.eval()
+        set_precision(model, "float32")
+        self.preprocessing = preprocessing
+        self.graph, self.state = nnx.split(model)
+
+    def __call__(self, images: jax.Array) -> Prediction:
+        """`images` are a batch of 8-bit pixels, or of floats on 0..1."""
+        return _from_pixels(self.graph, self.preprocessing, self.state, images)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _from_pixels(
+    graph: nnx.GraphDef, preprocessing: Preprocessing, state: nnx.State, images: jax.Array
+) -> Prediction:
+    whole_numbers = images.dtype == np.uint8
+    pixels = images.astype(np.float32) * (1 if whole_numbers else 255)
+    views = preprocessing.views(ArrayImages(pixels, rounded=whole_numbers))
+    prediction = nnx.merge(graph, state)(jnp.stack([view.pixels for view in views], axis=1))
+    return prediction._replace(probes=None, extras=None)
 
 
 def stack(predictions: Iterable[Any]) -> Prediction:

@@ -20,6 +20,11 @@ from iqa_jax.errors import check_choice
 
 PRECISIONS = ("auto", "float32", "bfloat16")
 
+# By a layer's input channels: from where on each way pays on a CPU, as measured on ResNets.
+_ROUND_ONCE = 64
+_BY_ROWS = range(64, 256)
+_BY_WINDOWS = {"half": 128, "full": 256}
+
 
 def resolve_precision(precision: str) -> str:
     """`auto` is bfloat16 where the hardware multiplies it natively, and float32 elsewhere."""
@@ -47,7 +52,7 @@ def set_precision(module: nnx.Module, precision: str) -> None:
 def round_weights(module: nnx.Module) -> None:
     """For inference: rounds the large kernels to bfloat16 once, and not again for each image."""
     for _, layer in nnx.iter_modules(module):
-        if isinstance(layer, Dense | Conv) and layer.half and layer.kernel.shape[-2] >= 64:
+        if isinstance(layer, Dense | Conv) and layer.half and layer.kernel.shape[-2] >= _ROUND_ONCE:
             layer.kernel = nnx.Param(np.asarray(layer.kernel[...]).astype(jnp.bfloat16))
 
 
@@ -142,9 +147,19 @@ class Dense(nnx.Module):
             (init or nnx.initializers.lecun_normal())(rngs(), (inputs, outputs))
         )
         self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
+        self.low_rank: nnx.Sequential | None = nnx.data(None)
+
+    def add_low_rank(self, rank: int, rngs: nnx.Rngs) -> None:
+        """A small change to train beside the kernel, which starts at zero (Hu et al. 2022)."""
+        inputs, outputs = self.kernel.shape
+        self.low_rank = nnx.Sequential(
+            Dense(inputs, rank, bias=False, rngs=rngs),
+            Dense(rank, outputs, bias=False, init=nnx.initializers.zeros, rngs=rngs),
+        )
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
-        return _add_bias(_project(x, self.kernel[...], self.half), self.bias)
+        y = _add_bias(_project(x, self.kernel[...], self.half), self.bias)
+        return y if self.low_rank is None else y + self.low_rank(x)
 
 
 class Conv(nnx.Module):
@@ -193,10 +208,10 @@ class Conv(nnx.Module):
             if (
                 self.half
                 and (self.size, self.stride, self.padding) == (3, 1, 1)
-                and 64 <= inputs < 256
+                and inputs in _BY_ROWS
             ):
                 return self._by_rows(x, kernel)
-            if tiles or self.size == 1 or inputs >= (128 if self.half else 256):
+            if tiles or self.size == 1 or inputs >= _BY_WINDOWS["half" if self.half else "full"]:
                 return _project(self._windows(x), kernel, self.half)
         return self._native(x, kernel, allow_half=False)
 

@@ -6,20 +6,23 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from ml_collections import ConfigDict
 from PIL import Image
 
 from iqa_jax import checkpoints
 from iqa_jax.arrays import fill, named_arrays
 from iqa_jax.backbones.weights import build_backbone, load_backbone
+from iqa_jax.config import stored_config
 from iqa_jax.data.images import ImageError, ImageLike
 from iqa_jax.data.labels import Scale
 from iqa_jax.data.preprocessing import Preprocessing
-from iqa_jax.errors import UsageError, UserError
-from iqa_jax.inference import Predictor
-from iqa_jax.methods.base import Model, Prediction, Task
+from iqa_jax.errors import UserError
+from iqa_jax.inference import Differentiable, Predictor
+from iqa_jax.methods.base import BACKBONE, Model, Task
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.models import build_model
 from iqa_jax.runtime import in_threads, log
 
@@ -43,6 +46,7 @@ class Scorer:
         self._scale = Scale(**card["task"]["scale"])
         self._preprocessing = Preprocessing(**card["preprocessing"])
         self._predictor = Predictor(model, self._preprocessing)
+        self._differentiable = Differentiable(model, self._preprocessing)
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -72,6 +76,28 @@ class Scorer:
                 shares = tuple(prediction.distribution[0].tolist())
                 yield Score(mos, scale.span * prediction.sos.item(), shares, path)
 
+    def apply(self, images: jax.typing.ArrayLike) -> jax.Array:
+        """The MOS of sRGB images of the shape (..., height, width, 3), as an array of shape (...).
+
+        Pure, so it works under `jit`, `vmap` and `grad`. Pixels are floats on 0..1, or `uint8`.
+        """
+        pixels = jnp.asarray(images)
+        kind_fits = pixels.dtype == np.uint8 or jnp.issubdtype(pixels.dtype, jnp.floating)
+        if pixels.ndim < 3 or pixels.shape[-1] != 3 or not pixels.size or not kind_fits:
+            raise UserError(
+                "apply takes floats on 0..1, or uint8, of the shape (..., height, width, 3); not "
+                f"{pixels.dtype} of the shape {pixels.shape}."
+            )
+        batch = pixels.reshape(-1, *pixels.shape[-3:])
+        return self._outputs(batch)["mos"].reshape(pixels.shape[:-3])
+
+    def _outputs(self, images: jax.Array) -> dict[str, jax.Array]:
+        mos, sos, distribution, *_ = self._differentiable(images)
+        outputs = {"mos": self._scale.from_unit(mos)}
+        if sos is not None and distribution is not None:
+            outputs |= {"sos": self._scale.span * sos, "distribution": distribution}
+        return outputs
+
     def _predict(self, images: Iterable[ImageLike]) -> Iterator[tuple[Any, Any, Prediction | None]]:
         """Each image's path, error and prediction."""
         waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
@@ -100,16 +126,13 @@ def _several(images: Any) -> Iterable[ImageLike]:
 def load(
     checkpoint: str | os.PathLike[str] | None = None, *, precision: str | None = None
 ) -> Scorer:
-    """Opens a workdir (its first split's model) or `WORKDIR/split_N`.
+    """Opens "default" (also without a name), "fast", a workdir, or `WORKDIR/split_N`.
 
     `precision` is "auto", "float32" or "bfloat16"; by default, as in training.
     """
-    if checkpoint is None:
-        raise UsageError(
-            "No model ships with this version. Train one (`iqa-jax train --config gcn_mapper "
-            "--workdir runs/demo`), and give its workdir as the checkpoint."
-        )
-    card, arrays = checkpoints.open_model(os.fspath(checkpoint))
+    card, arrays = checkpoints.open_model(
+        "default" if checkpoint is None else os.fspath(checkpoint)
+    )
     if card["proxy"]:
         log.warning("This model was trained on '%s'. %s", card["database"], card["proxy"])
     if not card["task"]["scale"]["higher_is_better"]:
@@ -118,21 +141,22 @@ def load(
 
 
 def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
-    config, origin, task = ConfigDict(card["config"]), card["backbone"], card["task"]
+    config, origin, task = (
+        stored_config(card["config"]),
+        card["backbone"],
+        Task.from_json(card["task"]),
+    )
     config.precision = precision or config.precision
-    task = Task(Scale(**task["scale"]), tuple(task["distortions"]), task["levels"])
 
     backbone = None
-    if origin and not any(name.startswith("encoder.backbone.") for name in arrays):
+    if origin and not any(name.startswith(BACKBONE) for name in arrays):
         backbone, fetched = load_backbone(origin["hub"])
         if fetched.digest != origin["digest"]:
             raise UserError(
                 f"The weights of {origin['hub']} are not those this model was trained with. "
                 "Delete them from the Hugging Face cache, so that they download again."
             )
-        arrays = {f"encoder.backbone.{k}": v for k, v in named_arrays(backbone).items()} | {
-            **arrays
-        }
+        arrays = {BACKBONE + k: v for k, v in named_arrays(backbone).items()} | dict(arrays)
     elif origin:
         backbone = nnx.eval_shape(lambda: build_backbone(origin["architecture"], nnx.Rngs(0)))
     model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)

@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax.data.database import open_database
+from iqa_jax.data.mixture import Mixture
 from iqa_jax.data.pipeline import training_batches
 from iqa_jax.models import build_model
 from iqa_jax.training import cluster
@@ -22,7 +23,7 @@ def gradients(rated, method):
     # A random start, so that no gradient is zero by construction.
     keys = {"model__zero_start": False} if method == "gcn_mapper" else {}
     config = tiny_config(rated, method, **keys)
-    trainer = Trainer(config, open_database("folder", path=rated))
+    trainer = Trainer(config, Mixture([open_database("folder", path=rated)]))
     model = build_model(config, nnx.clone(trainer.backbone), trainer.task, seed=0)
     load = trainer.views
     if trainer.cached:

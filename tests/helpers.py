@@ -16,7 +16,7 @@ from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.data.labels import Labels, Scale
 from iqa_jax.data.pipeline import Batch
-from iqa_jax.data.sampling import alone
+from iqa_jax.data.sampling import alone, with_partners
 from iqa_jax.methods.base import Task, find_method
 from iqa_jax.models import build_model
 
@@ -112,6 +112,15 @@ TINY = {
         },
     ),
     "dcq": ("dcq", {}),
+    "blend": (
+        "blend",
+        {
+            "data2__name": "",
+            "data3__name": "",
+            "backbone__name": str(BACKBONES / "dinov2"),
+            "views__crops": 2,
+        },
+    ),
 }
 
 
@@ -145,8 +154,10 @@ def parameters(module):
 def blank_batch(config):
     """White images, all with the same labels and an SOS of zero."""
     views = config.views
-    count = config.batch_size * (1 if find_method(config.method).sampler is alone else 3)
-    each = views.whole + (views.crops and (views.train_crops or views.crops))
+    count = config.batch_size * {alone: 1, with_partners: 2}.get(
+        find_method(config.method).sampler, 3
+    )
+    each = views.whole + views.squares + (views.crops and (views.train_crops or views.crops))
     ones = np.ones(count, np.int32)
     labels = Labels(ones / 2, ones * 0.0, np.eye(5)[2 * ones], ones, ones, ones)
     return Batch(np.full((count, each, views.size, views.size, 3), 255, np.uint8), labels)

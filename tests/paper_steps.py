@@ -7,6 +7,8 @@ from iqa_jax.config import config_names
 from iqa_jax.training.step import initial_state, make_step
 from tests.helpers import TASK, abstract_model, blank_batch
 
+PAPERS = [name for name in config_names() if name not in ("adapt", "blend")]
+
 
 def paper_step(name, **keys):
     """The step at full size in bfloat16, and arguments for it that hold no weights."""
@@ -17,7 +19,7 @@ def paper_step(name, **keys):
 
 
 if __name__ == "__main__":
-    for name in config_names():
+    for name in PAPERS:
         step, arguments = paper_step(name)
         lowered = step.lower(*arguments)
         memory = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()

@@ -6,14 +6,13 @@ import pytest
 from flax import nnx
 
 from iqa_jax.backbones.weights import load_backbone
-from iqa_jax.config import config_names
 from iqa_jax.layers import Conv, set_precision
 from iqa_jax.training.step import initial_state, make_gradients
 from tests.helpers import BACKBONES, blank_batch, picture, tiny_model
-from tests.paper_steps import paper_step
+from tests.paper_steps import PAPERS, paper_step
 
 
-@pytest.mark.parametrize("name", config_names())
+@pytest.mark.parametrize("name", PAPERS)
 def test_each_paper_step_lowers_for_cuda_and_tpu(name):
     step, arguments = paper_step(name)
     exported = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments)

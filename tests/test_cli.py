@@ -33,6 +33,10 @@ def test_help_imports_nothing_heavy():
         ("score a.png --checkpoint nowhere", 1, "no checkpoint in nowhere"),
         ("score a.png --output a.xlsx", 2, ".csv or .jsonl"),
         ("score . --checkpoint nowhere", 1, "no images in"),
+        ("map a.png --output a.jpg", 2, ".png or .npy"),
+        ("map a.png --output ./a.png", 2, "overwrite the image"),
+        ("export a.pt", 2, ".onnx or .stablehlo"),
+        ("train --config dcq --config.backbone.rank=4", 2, "mode=tuned"),
         ("compare .", 1, "metrics.json"),
         ("datasets koniq", 2, "koniq10k"),
     ],
@@ -48,8 +52,9 @@ def test_a_mistake_gets_one_message(command, status, message, capsys, tmp_path, 
 
 @pytest.mark.parametrize("name", config_names())
 def test_a_config_by_name_is_its_file(name):
-    assert load_config(f"{ROOT}/configs/{name}.py:paper") == load_config(f"{name}:paper")
-    assert load_config(name) == load_config(f"{name}:quick")
+    usual, other = ("default", "fast") if name in ("blend", "adapt") else ("quick", "paper")
+    assert load_config(f"{ROOT}/configs/{name}.py:{other}") == load_config(f"{name}:{other}")
+    assert load_config(name) == load_config(f"{name}:{usual}")
 
 
 def test_datasets(workdir, capsys):

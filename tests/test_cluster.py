@@ -25,7 +25,7 @@ def test_losses_and_gradients_agree(rated, tmp_path):
     with started(pair[0], 2) as first, started(pair[1], 2) as second:
         finish(first), finish(second)
     expected = dict(np.load(tmp_path / "1.npz"))
-    assert (expected.pop("devices"), len(expected)) == (1, 6 * 3)
+    assert (expected.pop("devices"), len(expected)) == (1, 7 * 3)
     for layout in ("4", "2x2"):
         found = np.load(tmp_path / f"{layout}.npz")
         assert found["devices"] == 4

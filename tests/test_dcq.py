@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import iqa_jax
-from iqa_jax.methods.base import Prediction
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_terms
 from tests.helpers import BACKBONES, abstract_model, parameters, picture, small_config
 

@@ -8,9 +8,9 @@ from flax import nnx
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.errors import UserError
 from iqa_jax.methods import glove
-from iqa_jax.methods.base import Prediction
 from iqa_jax.methods.gcn_mapper import GraphMapper, label_graph
 from iqa_jax.methods.pooling import PooledStages
+from iqa_jax.methods.prediction import Prediction
 from tests.helpers import BACKBONES, abstract_model, picture, read_csv, tiny_model
 
 

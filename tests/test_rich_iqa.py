@@ -7,7 +7,7 @@ from scipy.special import expit
 from iqa_jax import load_config
 from iqa_jax.data.labels import Labels, Scale
 from iqa_jax.methods import rich_iqa
-from iqa_jax.methods.base import Prediction
+from iqa_jax.methods.prediction import Prediction
 from tests.helpers import abstract_model, parameters
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 Images = Float[Array, "batch height width 3"]
 FeatureMap = Float[Array, "batch rows columns channels"]
 Token = Float[Array, "batch channels"]
+Stages = list[tuple[FeatureMap, Token | None]]
 
 
 class Backbone(nnx.Module):
@@ -18,9 +19,13 @@ class Backbone(nnx.Module):
     def __call__(self, images: Images) -> list[FeatureMap]:
         raise NotImplementedError
 
-    def with_tokens(self, images: Images) -> list[tuple[FeatureMap, Token | None]]:
+    def with_tokens(self, images: Images) -> Stages:
         """Each stage's map, and its class token if it has one."""
         return [(x, None) for x in self(images)]
+
+    def saliency(self, stages: Stages) -> Float[Array, "batch positions"]:
+        """Weights that sum to one, for the positions of each stage. Needs a class token."""
+        raise NotImplementedError
 
 
 def imagenet_normalize(images: Images) -> Images:

@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.backbones.base import Backbone, FeatureMap, Images, Token, imagenet_normalize
+from iqa_jax.backbones.base import Backbone, FeatureMap, Images, Stages, imagenet_normalize
 from iqa_jax.layers import Attend, Block, Conv, Dense
 
 Tokens = Float[Array, "batch tokens width"]
@@ -33,6 +33,12 @@ class Attention(nnx.Module):
 
     def __call__(self, x: Tokens) -> Tokens:
         return self.output(self.attend(self.query(x), self.key(x), self.value(x)))
+
+    def of_class_token(self, x: Tokens) -> Float[Array, "batch patches"]:
+        """The share of the first token's attention that each other token gets, over all heads."""
+        products = self.query(x[:, :1]) * self.key(x[:, 1:])
+        logits = products.reshape(*products.shape[:2], self.attend.heads, -1).sum(-1)
+        return jax.nn.softmax(self.attend.scale * logits, axis=1).mean(-1)
 
 
 class LayerScale(nnx.Module):
@@ -95,17 +101,27 @@ class VisionTransformer(Backbone):
     def __call__(self, images: Images) -> list[FeatureMap]:
         return [x for x, _ in self.with_tokens(images)]
 
-    def with_tokens(self, images: Images) -> list[tuple[FeatureMap, Token | None]]:
+    def with_tokens(self, images: Images) -> Stages:
         patches = self.embed(imagenet_normalize(images) if self.dinov2 else 2 * images - 1)
         batch, rows, columns, width = patches.shape
         patches += self._patch_positions(rows, columns)
         class_token = jnp.tile(self.class_token[...] + self.positions[:, :1], (batch, 1, 1))
         x = jnp.concatenate([class_token, patches.reshape(batch, -1, width)], axis=1)
-        stages: list[tuple[FeatureMap, Token | None]] = []
+        stages: Stages = []
         for block in self.blocks:
             x = block(x)
             stages.append((x[:, 1:].reshape(patches.shape), x[:, 0]))
         return stages
+
+    def saliency(self, stages: Stages) -> Float[Array, "batch positions"]:
+        """Where the class token looks in the last third of the blocks, which know objects."""
+        shares = []
+        for index in range(len(self.blocks) * 2 // 3, len(self.blocks)):
+            block, (patches, token) = self.blocks[index], stages[max(index - 1, 0)]
+            assert token is not None
+            x = jnp.concatenate([token[:, None], jax.lax.collapse(patches, 1, 3)], axis=1)
+            shares.append(block.attention.of_class_token(block.attention_norm(x)))
+        return jnp.stack(shares).mean(0)
 
     def _patch_positions(self, rows: int, columns: int) -> FeatureMap:
         trained = self.positions[:, 1:].reshape(1, self.grid, self.grid, -1)

@@ -100,7 +100,8 @@ def _download(repository: str, revision: str) -> tuple[Path, str]:
     except Exception as error:  # the hub's errors share no base class
         raise UserError(
             f"Could not fetch {repository} from huggingface.co ({type(error).__name__}). Check "
-            f"the name and the connection; or put its {_WEIGHTS} and config.json in a folder and "
+            "the name and the connection. To work offline, copy the Hugging Face cache (HF_HOME) "
+            f"from a machine that has it; or put its {_WEIGHTS} and config.json in a folder and "
             "train with --config.backbone.name=FOLDER."
         ) from error
     return path, f"{repository}@{path.parent.name}"

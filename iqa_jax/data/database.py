@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import json
 import pkgutil
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,14 @@ class Database:
             *(r["digest"] for r in self._records[len(self) :] if r["name"] in references),
             *(digest for name in references for digest in sources.get(name, [])),
         }
+
+    def related_to(self, digests: Collection[str]) -> np.ndarray:
+        """For each rated image: whether one of these pictures has its content, or is its source."""
+        sources = self.builder.info.metadata["contents"]
+        known = set(digests)
+        made_from = [name for name, found in sources.items() if not known.isdisjoint(found)]
+        same = self.contents[np.isin(self.digests, list(known))].tolist()
+        return np.isin(self.contents, same + made_from)[: len(self)]
 
     @functools.cached_property
     def label_kind(self) -> str:

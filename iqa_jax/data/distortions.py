@@ -1,4 +1,4 @@
-"""The 25 distortion types of KADID-10k (Lin, Hosu and Saupe 2019), at its five levels.
+"""KADID-10k's 25 distortion types (Lin, Hosu and Saupe 2019) at its five levels, and four more.
 
 Each function takes an RGB image on 0..1, a strength, and a random generator.
 docs/data.md lists where ours differ from the original generator's.
@@ -215,6 +215,23 @@ def contrast(x: Pixels, amount: float, rng: Rng) -> Pixels:
     return interpolate.CubicSpline([0, 0.3, 0.5, 0.7, 1], heights)(x)
 
 
+def underexpose(x: Pixels, gain: float, rng: Rng) -> Pixels:
+    return gain * x
+
+
+def overexpose(x: Pixels, gain: float, rng: Rng) -> Pixels:
+    return gain * x
+
+
+def fade(x: Pixels, share: float, rng: Rng) -> Pixels:
+    return x.mean() + share * (x - x.mean())
+
+
+def mosaic(x: Pixels, side: float, rng: Rng) -> Pixels:
+    image = _to_image(x)
+    return _to_pixels(image.reduce(int(side)).resize(image.size, Image.Resampling.NEAREST))
+
+
 # In KADID-10k's order, with the strength of each level.
 _STRENGTHS: dict[Distortion, tuple[float, ...]] = {
     gaussian_blur: (0.1, 0.5, 1, 2, 5),
@@ -243,7 +260,7 @@ _STRENGTHS: dict[Distortion, tuple[float, ...]] = {
     sharpen: (1, 2, 3, 6, 12),
     contrast: (0.3, 0.15, 0, -0.4, -0.6),
 }
-_FUNCTIONS = {function.__name__: function for function in _STRENGTHS}
+_FUNCTIONS = {f.__name__: f for f in (*_STRENGTHS, underexpose, overexpose, fade, mosaic)}
 STRENGTHS = {function.__name__: strengths for function, strengths in _STRENGTHS.items()}
 
 

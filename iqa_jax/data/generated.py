@@ -29,7 +29,7 @@ def png(image: Image.Image) -> bytes:
 
 
 @functools.lru_cache(maxsize=4)
-def _original(file: File) -> Image.Image:
+def original(file: File) -> Image.Image:
     with decoded(file.read()) as image:
         image.thumbnail((LARGEST, LARGEST), Image.Resampling.LANCZOS)
         return image
@@ -39,11 +39,11 @@ def distorted_entries(
     reference: str, file: File, recipes: Iterable[tuple[str, int, float]]
 ) -> Iterator[Entry]:
     """One entry for each (type, level, strength); the type "" is the original itself."""
-    clean = File(file.path, _USUAL_BYTES, file.stamp, lambda: png(_original(file)))
+    clean = File(file.path, _USUAL_BYTES, file.stamp, lambda: png(original(file)))
 
     def make(name: str, distortion: str, strength: float) -> bytes:
         rng = np.random.default_rng(zlib.crc32(name.encode()))
-        return png(distort(_original(file), distortion, strength, rng))
+        return png(distort(original(file), distortion, strength, rng))
 
     for distortion, level, strength in recipes:
         name = f"{file.path}-{distortion}-{level}" if distortion else file.path
@@ -83,7 +83,7 @@ class SimilarityLabelled(Builder, skip_registration=True):  # type: ignore[call-
         from skimage.metrics import structural_similarity
 
         assert entry.reference_image
-        pair = [picture.convert("L") for picture in (image, _original(entry.reference_image))]
+        pair = [picture.convert("L") for picture in (image, original(entry.reference_image))]
         similarity = np.mean(
             [structural_similarity(*(np.asarray(p.reduce(f)) for p in pair)) for f in (1, 2, 4)]
         )

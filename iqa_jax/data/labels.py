@@ -56,9 +56,10 @@ class Labels(NamedTuple):
     distortion: Any  # the type's number; -1 if there is none
     level: Any  # the distortion's level, from 1; 0 if there is none
     reference: Any  # the row of the undistorted image; -1 if there is none
+    database: Any = None  # its number, among those that are trained on together
 
     def take(self, rows: Any) -> "Labels":
-        return Labels(*(column[rows] for column in self))
+        return Labels(*(None if column is None else column[rows] for column in self))
 
 
 def _overlaps(bins: int) -> Float[np.ndarray, "bins 5"]:

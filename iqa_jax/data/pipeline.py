@@ -7,9 +7,9 @@ import grain
 import numpy as np
 from PIL import Image
 
-from iqa_jax.data.database import Database
 from iqa_jax.data.images import decoded
 from iqa_jax.data.labels import Labels
+from iqa_jax.data.mixture import Mixture
 from iqa_jax.data.preprocessing import Preprocessing
 from iqa_jax.data.sampling import Sampler
 from iqa_jax.runtime import WORKERS
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
 class RandomViews:
     """Loads views. As many decoded images as fit a fixed budget are kept for the next epoch."""
 
-    def __init__(self, database: Database, preprocessing: Preprocessing):
+    def __init__(self, database: Mixture, preprocessing: Preprocessing):
         self.database, self.preprocessing = database, preprocessing
         self.kept: dict[int, Image.Image] = {}
         self.room = _KEPT_PIXELS

@@ -46,6 +46,23 @@ def with_references(labels: Labels, train: np.ndarray) -> Callable[..., Draw]:
     return draw
 
 
+def with_partners(labels: Labels, train: np.ndarray) -> Callable[..., Draw]:
+    """The images; and for each, its picture at another level of its distortion, or else itself."""
+    partners = {}
+    for reference in np.unique(labels.reference[train[labels.level[train] > 0]]):
+        family = train[labels.reference[train] == reference] if reference >= 0 else train[:0]
+        types, levels = labels.distortion[family], labels.level[family]
+        for row, kind, level in zip(family.tolist(), types, levels, strict=True):
+            found = family[((types == kind) | (types < 0) | (kind < 0)) & (levels != level)]
+            partners[row] = found if len(found) else [row]
+
+    def draw(rows: np.ndarray, rng: np.random.Generator) -> Draw:
+        others = [rng.choice(partners[row]) if row in partners else row for row in rows.tolist()]
+        return Draw(np.concatenate([rows, others]), np.tile(np.arange(len(rows)), 2))
+
+    return draw if partners else alone(labels, train)
+
+
 def type_triplets(labels: Labels, train: np.ndarray) -> Callable[..., Draw]:
     """Three batches: two of one distortion type, and one of another."""
     types = labels.distortion[train]

@@ -14,9 +14,8 @@ from iqa_jax.scoring import Scorer
 def evaluate_scorer(scorer: Scorer, database: Database) -> tuple[Result, Metrics]:
     """Predictions move onto the database's scale by their place between the worst and the best."""
     card = scorer._card
-    seen = np.isin(database.digests, card["seen"])
     # Another distortion of a reference that the model has seen is no fair test either.
-    familiar = np.isin(database.contents, database.contents[seen])[: len(database)]
+    familiar = database.related_to(card["seen"])
     rows, left_out = np.flatnonzero(~familiar), int(familiar.sum())
     if not len(rows):
         raise UserError(

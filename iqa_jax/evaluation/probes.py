@@ -9,7 +9,7 @@ import numpy as np
 
 from iqa_jax.data.database import Database
 from iqa_jax.evaluation.metrics import Metrics, srcc
-from iqa_jax.methods.base import Prediction
+from iqa_jax.methods.prediction import Prediction
 
 
 def can_cluster() -> bool:

@@ -12,7 +12,7 @@ from iqa_jax.data.database import Database
 from iqa_jax.evaluation import metrics
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.probes import mean_tree, probe_metrics
-from iqa_jax.methods.base import Prediction
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.output import as_text
 
 FORMAT = 1

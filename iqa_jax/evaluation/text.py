@@ -56,4 +56,5 @@ def headline(metrics: Metrics) -> str:
         values = [column[name] for column in found.values()]
         if any(value is not None for value in values):
             rows.append([TITLES[name], *map(figure, values)])
-    return "\n".join([table(rows), *notes(metrics), metrics["note"]]).rstrip()
+    own = "\n".join([table(rows), *notes(metrics), metrics["note"]]).rstrip()
+    return "\n\n".join([own, *map(headline, metrics.get("others", {}).values())])

@@ -7,5 +7,6 @@ METHODS = (
     "graph_iqa_pretrain",
     "dfss",
     "dcq",
+    "blend",
     "distortion_classifier",
 )

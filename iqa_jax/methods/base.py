@@ -3,18 +3,20 @@
 import dataclasses
 import importlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from ml_collections import ConfigDict
 
 from iqa_jax.data.labels import Labels, Scale, severities
 from iqa_jax.data.sampling import Sampler, alone
 from iqa_jax.errors import check_choice
-from iqa_jax.numerics import safe_sqrt
+from iqa_jax.methods.prediction import LearnedScales, Prediction
+
+BACKBONE = "encoder.backbone."  # how the names of the backbone's arrays begin
 
 Mask = Bool[Array, "batch views"]  # False for views that only pad
 Terms = dict[str, Array]  # the loss is their sum
@@ -27,6 +29,18 @@ class Task:
     scale: Scale
     distortions: tuple[str, ...] = ()
     levels: int = 0  # the highest distortion level
+    other_scales: tuple[Scale, ...] = ()  # of the databases after the first
+    proxies: tuple[int, ...] = ()  # which of those have proxy labels, counting the first as 0
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Task":
+        return cls(
+            Scale(**stored["scale"]),
+            tuple(stored["distortions"]),
+            stored["levels"],
+            tuple(Scale(**scale) for scale in stored.get("other_scales", ())),
+            tuple(stored.get("proxies", ())),
+        )
 
     @property
     def classes(self) -> int:
@@ -43,23 +57,6 @@ class Task:
         return table[labels.distortion, labels.level - 1]
 
 
-class Prediction(NamedTuple):
-    """Scores are on 0..1, higher is better."""
-
-    mos: Float[Array, " batch"]
-    sos: Float[Array, " batch"] | None = None
-    distribution: Float[Array, "batch 5"] | None = None
-    probes: dict[str, Array] | None = None  # a number or a vector for each image, for the report
-    extras: dict[str, Any] | None = None  # for the loss; only in training
-
-    @classmethod
-    def of_distribution(cls, distribution: Array, levels: tuple[float, ...]) -> "Prediction":
-        scores = jnp.array([levels])
-        mos = jnp.sum(distribution * scores, axis=-1)
-        sos = safe_sqrt(jnp.sum(distribution * (scores - mos[:, None]) ** 2, axis=-1))
-        return cls(mos, sos, distribution)
-
-
 class Model(nnx.Module):
     """An encoder that takes one view at a time, and a head that takes an image's views together.
 
@@ -71,14 +68,20 @@ class Model(nnx.Module):
         self.encoder = encoder
         self.head = head
         self.logistic: nnx.Param | None = nnx.data(None)  # only the linearity loss has one
+        self.scales: LearnedScales | None = nnx.data(None)  # only with several databases
 
-    def __call__(self, inputs: Array) -> Prediction:
-        """For training. `inputs` are 8-bit views, or their features if there is no encoder."""
+    def __call__(self, inputs: Array, database: Array | None = None) -> Prediction:
+        """`inputs` are views on 0..255, or their features if there is no encoder.
+
+        With `database`, each image's prediction is on the scale of the database of that number.
+        """
         batch, views = inputs.shape[:2]
         if self.encoder is not None:
             features = self.encoder(inputs.reshape(-1, *inputs.shape[2:]) / 255)
             inputs = features.reshape(batch, views, *features.shape[1:])
         prediction = self.head(inputs, jnp.ones((batch, views), bool))
+        if self.scales is not None and database is not None:
+            prediction = self.scales(prediction, database)
         if self.logistic is None:
             return prediction
         mapped = nnx.sigmoid(jnp.exp(self.logistic[0]) * (prediction.mos - self.logistic[1]))
@@ -101,6 +104,8 @@ class Method:
     # Sets what comes from files or from the training part, before the first step.
     prepare: Callable[[Model, ConfigDict, Labels, Features], None] = _nothing
     sampler: Sampler = alone
+    # Shrinks a batch of cached features, once, to a form that gives the same predictions.
+    condense: Callable[[Model, np.ndarray], np.ndarray] = lambda model, features: features
 
 
 def find_method(name: str) -> Method:

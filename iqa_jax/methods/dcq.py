@@ -11,11 +11,12 @@ from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.data.labels import Labels
 from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.layers import Dense
-from iqa_jax.methods.base import Features, Mask, Method, Model, Prediction, Task
+from iqa_jax.methods.base import Features, Mask, Method, Model, Task
 from iqa_jax.methods.hosts.dbcnn import DBCNN
 from iqa_jax.methods.hosts.hyper_iqa import HyperIQA
 from iqa_jax.methods.hosts.maniqa import MANIQA
 from iqa_jax.methods.pooling import Pooled, PooledStages, Selection
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_loss
 
 

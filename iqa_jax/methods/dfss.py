@@ -15,8 +15,9 @@ from iqa_jax.data.labels import Labels
 from iqa_jax.data.sampling import with_references
 from iqa_jax.errors import UsageError
 from iqa_jax.layers import Dense, Random
-from iqa_jax.methods.base import Mask, Method, Model, Prediction, Task, Terms
+from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
 from iqa_jax.methods.patch_network import PatchNetwork
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.numerics import safe_sqrt
 

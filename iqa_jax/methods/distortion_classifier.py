@@ -10,8 +10,9 @@ from iqa_jax.backbones.base import Images
 from iqa_jax.data.labels import Labels, severities
 from iqa_jax.errors import UserError
 from iqa_jax.layers import Dense
-from iqa_jax.methods.base import Mask, Method, Model, Prediction, Task, Terms
+from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
 from iqa_jax.methods.hosts.dbcnn import second_stream
+from iqa_jax.methods.prediction import Prediction
 
 
 class Encoder(nnx.Module):

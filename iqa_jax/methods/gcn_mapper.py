@@ -12,9 +12,10 @@ from iqa_jax.backbones.base import Backbone
 from iqa_jax.data.labels import LEVELS, Labels
 from iqa_jax.errors import check_choice
 from iqa_jax.layers import Dense
-from iqa_jax.methods.base import Features, Mask, Method, Model, Prediction, Task, Terms
+from iqa_jax.methods.base import Features, Mask, Method, Model, Task, Terms
 from iqa_jax.methods.glove import word_vectors
 from iqa_jax.methods.pooling import Pooled, PooledStages, Selection
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_terms
 
 _NODES = len(LEVELS)

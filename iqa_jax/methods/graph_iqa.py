@@ -6,9 +6,10 @@ from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import Mask, Method, Model, Prediction, Task
+from iqa_jax.methods.base import Mask, Method, Model, Task
 from iqa_jax.methods.distortion_graph import FuzzyPredictor, GraphBuilder, image_graphs
 from iqa_jax.methods.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_loss
 
 

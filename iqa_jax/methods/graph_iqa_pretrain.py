@@ -10,7 +10,7 @@ from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.data.labels import Labels
 from iqa_jax.data.sampling import type_triplets
-from iqa_jax.methods.base import Mask, Method, Model, Prediction, Task, Terms
+from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
 from iqa_jax.methods.distortion_graph import (
     Edges,
     FuzzyPredictor,
@@ -21,6 +21,7 @@ from iqa_jax.methods.distortion_graph import (
     normalize_adjacency,
 )
 from iqa_jax.methods.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.prediction import Prediction
 
 
 class Head(nnx.Module):

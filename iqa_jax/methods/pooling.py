@@ -18,32 +18,38 @@ from iqa_jax.errors import UsageError
 from iqa_jax.methods.base import Features, Mask, Model
 from iqa_jax.numerics import largest, safe_sqrt
 
-POOLS = ("average", "maximum", "second_order", "class_token")
+POOLS = ("average", "maximum", "second_order", "class_token", "attended")
+_TRANSFORMERS_ONLY = ("class_token", "attended")
 Pooled = Float[Array, "*batch pools channels"]
 
 
 class PooledStages(nnx.Module):
     """The mean, maximum and standard deviation of every channel of every stage; and for a
-    transformer, its class token.
+    transformer, its class token, and with `attended` a mean weighted by that token's attention.
 
     Heads pick from these, so that one cache of features serves them all.
     """
 
-    def __init__(self, backbone: Backbone, normalize: bool, stages: int = 0):
+    def __init__(
+        self, backbone: Backbone, normalize: bool, stages: int = 0, attended: bool = False
+    ):
         self.backbone = backbone
-        self.normalize, self.stages = normalize, stages
+        self.normalize, self.stages, self.attended = normalize, stages, attended
 
     @classmethod
     def configured(cls, backbone: Backbone, config: ConfigDict) -> "PooledStages":
-        cached = config.backbone.mode == "cached"
-        return cls(backbone, config.backbone.normalize, 0 if cached else config.model.stages)
+        stages = 0 if config.backbone.mode == "cached" else config.model.stages
+        attended = "attended" in config.model.pooling and backbone.has_class_token
+        return cls(backbone, config.backbone.normalize, stages, attended)
 
     def __call__(self, images: Images) -> Pooled:
-        pooled = []
-        for stage, token in self.backbone.with_tokens(images)[-self.stages :]:
+        pooled, stages = [], self.backbone.with_tokens(images)
+        saliency = self.backbone.saliency(stages)[..., None] if self.attended else None
+        for stage, token in stages[-self.stages :]:
             x = self._normalized(stage).reshape(len(stage), -1, stage.shape[-1])
             statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]
+            statistics += [] if saliency is None else [(saliency * x).sum(1)]
             pooled.append(jnp.stack(statistics, axis=1))
         return jnp.concatenate(pooled, axis=-1)
 
@@ -55,7 +61,7 @@ class PooledStages(nnx.Module):
 class Selection(nnx.Module):
     """The pooled values that a head reads, as (batch, kinds of view, pools, channels).
 
-    The kinds of view are the whole image and the mean of the crops, where there are any.
+    The kinds of view are the mean of the overviews and the mean of the crops, where there are any.
     With `standardize`, each value has zero mean and all have about unit length together, over
     the training images; a class token's values are `token_weight` times as large as the others.
     """
@@ -82,8 +88,8 @@ class Selection(nnx.Module):
         self.widths = tuple(widths[-stages:])
         self.pools = tuple(POOLS.index(pool) for pool in pools)
         self.weights = tuple(token_weight if pool == "class_token" else 1.0 for pool in pools)
-        self.whole, self.standardize = views.whole, standardize
-        self.shape = (views.whole + bool(views.crops), len(pools), sum(self.widths))
+        self.overviews, self.standardize = views.overviews, standardize
+        self.shape = (bool(views.overviews) + bool(views.crops), len(pools), sum(self.widths))
         self.size, self.view_size = math.prod(self.shape), math.prod(self.shape[1:])
         self.mean = nnx.Variable(jnp.zeros(self.shape))
         self.scale = nnx.Variable(jnp.ones(self.shape))
@@ -91,7 +97,8 @@ class Selection(nnx.Module):
     @classmethod
     def configured(cls, backbone: Backbone, config: ConfigDict) -> "Selection":
         model, views = config.model, Preprocessing(**config.views)
-        pools = [pool for pool in POOLS[: 3 + backbone.has_class_token] if model.pooling[pool]]
+        offered = [p for p in POOLS if backbone.has_class_token or p not in _TRANSFORMERS_ONLY]
+        pools = [pool for pool in offered if model.pooling.get(pool)]
         return cls(
             backbone.widths,
             views,
@@ -103,7 +110,7 @@ class Selection(nnx.Module):
 
     def fit(self, features: Features) -> None:
         if self.standardize:
-            values = self._merge(self._pick(features()), None)
+            values = self.merge(self._pick(features()), None)
             deviation = values.std(0)
             # A channel that is nearly dead in training must not explode on some other image.
             deviation += 0.01 * deviation.mean() + 1e-6
@@ -113,28 +120,31 @@ class Selection(nnx.Module):
             self.scale[...] = jnp.asarray(weights / (length * deviation))
 
     def __call__(self, features: Pooled, mask: Mask) -> Pooled:
-        return (self._merge(self._pick(features), mask) - self.mean[None]) * self.scale[None]
+        return (self.merge(self._pick(features), mask) - self.mean[None]) * self.scale[None]
 
     def averages(self, features: Pooled, mask: Mask) -> Pooled:
         """The channels' averages as they are, whichever pools are selected."""
-        return self._merge(features[:, :, :1, -self.shape[-1] :], mask)
+        return self.merge(features[:, :, :1, -self.shape[-1] :], mask)
 
     def each_view(self, features: Pooled) -> Float[Array, "batch views view_size"]:
         """Without merging the crops."""
-        kinds = np.minimum(np.arange(features.shape[1]), self.shape[0] - 1)
+        kinds = (np.arange(features.shape[1]) >= self.overviews) * (self.shape[0] - 1)
         views = (self._pick(features) - self.mean[kinds][None]) * self.scale[kinds][None]
         return views.reshape(*views.shape[:2], -1)
 
     def _pick(self, features: Any) -> Any:
         return features[:, :, np.array(self.pools), -self.shape[-1] :]
 
-    def _merge(self, features: Any, mask: Mask | None) -> Any:
+    def merge(self, features: Any, mask: Mask | None) -> Any:
+        """One row for each kind of view. What is merged already stays as it is."""
         if features.shape[1] == self.shape[0]:
             return features
-        first = int(self.whole)
-        where = True if mask is None else mask[:, first:, None, None]
-        crops = features[:, first:].mean(1, keepdims=True, where=where)
-        return jnp.concatenate([features[:, :first], crops], axis=1)
+        kinds = [
+            features[:, kind].mean(1, where=True if mask is None else mask[:, kind, None, None])
+            for kind in (slice(self.overviews), slice(self.overviews, None))
+            if features[:, kind].shape[1]
+        ]
+        return features.__array_namespace__().stack(kinds, axis=1)
 
 
 def fit_selection(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:

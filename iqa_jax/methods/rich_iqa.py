@@ -10,8 +10,9 @@ from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.data.labels import LEVELS, Labels
 from iqa_jax.layers import Dense, batch_norm
-from iqa_jax.methods.base import Mask, Method, Model, Prediction, Task, Terms
+from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
 from iqa_jax.methods.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.numerics import safe_sqrt, unit_length
 

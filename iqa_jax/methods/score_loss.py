@@ -9,7 +9,8 @@ from ml_collections import ConfigDict
 from iqa_jax import losses
 from iqa_jax.data.labels import Labels
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import Prediction, Task, Terms
+from iqa_jax.methods.base import Task, Terms
+from iqa_jax.methods.prediction import Prediction
 
 
 def score_terms(loss: ConfigDict, prediction: Prediction, target: Array) -> Terms:

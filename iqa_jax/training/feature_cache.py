@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from flax import nnx
 
 from iqa_jax import checkpoints
 from iqa_jax.arrays import named_arrays
-from iqa_jax.data.database import Database
+from iqa_jax.data.mixture import Mixture
 from iqa_jax.data.preprocessing import Preprocessing
 from iqa_jax.inference import Encoder
 from iqa_jax.runtime import cache_dir, in_threads, log, progress, write_atomically
@@ -24,10 +25,11 @@ class FeatureCache:
         key = f"{preprocessing} {weights} {self.encoder.program(preprocessing.size)}"
         self.folder = cache_dir("features-v1", hashlib.sha256(key.encode()).hexdigest()[:16])
 
-    def __call__(self, database: Database, rows: np.ndarray) -> np.ndarray:
+    def __call__(self, database: Mixture, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Each row's features, in order."""
         paths = {row: self.folder / f"{database.digests[row]}.npy" for row in rows.tolist()}
-        features = {row: _read(path) for row, path in paths.items()}
-        missing = [row for row, found in features.items() if found is None]
+        # One row for each picture, which may be in several databases.
+        missing = list({path: row for row, path in paths.items() if _read(path) is None}.values())
         if missing:
             log.info(
                 "Computing the features of %d images, once, into %s", len(missing), self.folder
@@ -37,12 +39,11 @@ class FeatureCache:
             file = io.BytesIO()
             np.save(file, array)
             write_atomically(paths[row], file.getvalue())
-            features[row] = array
-        return np.stack([features[row] for row in rows.tolist()])  # type: ignore[misc]
+        return (np.load(paths[row]) for row in rows.tolist())
 
 
 def _read(path: Path) -> np.ndarray | None:
     try:
-        return np.load(path, allow_pickle=False)
+        return np.load(path, mmap_mode="r")
     except (OSError, ValueError, EOFError):  # not there, or cut short by a power failure
         return None

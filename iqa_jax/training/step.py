@@ -13,7 +13,7 @@ from iqa_jax.arrays import fill, named_arrays
 from iqa_jax.data.pipeline import Batch
 from iqa_jax.errors import check_choice
 from iqa_jax.layers import set_for_training
-from iqa_jax.methods.base import Model, Task, Terms, find_method
+from iqa_jax.methods.base import BACKBONE, Model, Task, Terms, find_method
 
 Arrays = dict[str, Any]
 
@@ -27,8 +27,12 @@ class State(NamedTuple):
 
 
 def initial_state(model: Model, config: ConfigDict) -> State:
-    frozen = "encoder.backbone." if config.backbone.mode != "tuned" else "\0"
-    trained = {k: v for k, v in named_arrays(model, nnx.Param).items() if not k.startswith(frozen)}
+    tuned = config.backbone.mode == "tuned" and not config.backbone.rank
+    trained = {
+        name: array
+        for name, array in named_arrays(model, nnx.Param).items()
+        if tuned or not name.startswith(BACKBONE) or ".low_rank." in name
+    }
     zeros = jax.tree.map(jnp.zeros_like, trained)
     return State(named_arrays(model), zeros, zeros)
 
@@ -50,7 +54,8 @@ def make_gradients(model: Model, config: ConfigDict, task: Task) -> Callable[...
         model = nnx.merge(graph, abstract, copy=True)
         fill(model, variables | trained)
         set_for_training(model, key, config.remat)
-        terms = method.loss(config, task, model(batch.inputs), batch.labels)
+        prediction = model(batch.inputs, batch.labels.database)
+        terms = method.loss(config, task, prediction, batch.labels)
         updated = named_arrays(model)
         return sum(terms.values()), (terms, {name: updated[name] for name in variables})
 

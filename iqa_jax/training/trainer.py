@@ -14,14 +14,15 @@ import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.arrays import fill, named_arrays
 from iqa_jax.backbones.weights import load_backbone, random_backbone
-from iqa_jax.data.database import Database
+from iqa_jax.data.mixture import Mixture
 from iqa_jax.data.pipeline import RandomViews, training_batches
 from iqa_jax.data.preprocessing import Preprocessing
 from iqa_jax.data.splits import Split
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.evaluation.metrics import srcc
 from iqa_jax.inference import Head, Predictor, stack
-from iqa_jax.methods.base import Model, Prediction, Task, find_method
+from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
+from iqa_jax.methods.prediction import Prediction
 from iqa_jax.models import build_model
 from iqa_jax.runtime import in_threads, log, progress
 from iqa_jax.training import cluster
@@ -29,18 +30,25 @@ from iqa_jax.training.feature_cache import FeatureCache
 from iqa_jax.training.loop import Loop, Progress
 from iqa_jax.training.step import Arrays, initial_state, make_step
 
-_BACKBONE = "encoder.backbone."
+_SCALES = "scales."  # these belong to a run's databases, so no other run inherits them
 
 
 class Trainer:
-    def __init__(self, config: ConfigDict, database: Database):
+    def __init__(self, config: ConfigDict, database: Mixture):
         if config.batch_size % jax.device_count():
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
         self.config, self.database = config, database
         self.method = find_method(config.method)
         self.preprocessing = Preprocessing(**config.views)
         self.labels = database.labels(config.labels.kind, config.labels.a)
-        self.task = Task(database.scale, database.distortions, int(self.labels.level.max()))
+        first, *others = database.parts
+        self.task = Task(
+            first.scale,
+            database.distortions,
+            int(self.labels.level.max()),
+            other_scales=tuple(part.scale for part in others),
+            proxies=tuple(index for index, part in enumerate(others, 1) if part.proxy),
+        )
         self.cached = config.backbone.mode == "cached"
         self.views = RandomViews(database, self.preprocessing)
         self.backbone, self.origin = None, None
@@ -75,9 +83,7 @@ class Trainer:
 
         def validate(variables: Arrays) -> float | None:
             fill(model, untrained | variables)
-            return srcc(
-                self.predict(model, split.validation).mos, self.labels.mos[split.validation]
-            )
+            return self._mean_srcc(model, split.validation)
 
         epoch = max(1, len(split.train) // config.batch_size)
         loop = Loop(
@@ -95,7 +101,7 @@ class Trainer:
             constants={
                 name: array
                 for name, array in untrained.items()
-                if self.cached and not refetched and name.startswith(_BACKBONE)
+                if self.cached and not refetched and name.startswith(BACKBONE)
             },
         )
         selected, history = loop.run(initial_state(trainee, config), f"Split {index}")
@@ -111,9 +117,11 @@ class Trainer:
         if _has_encoder(inherited):
             self._features = None
         fill(model, named_arrays(model) | inherited)
-        labels = self.labels.take(split.train)
-        self.method.prepare(model, self.config, labels, lambda: self.features(model)[split.train])
-        fill(model, named_arrays(model) | inherited)  # inherited layers keep their own statistics
+        new = named_arrays(model).keys() - inherited.keys()
+        if not all(name.startswith((BACKBONE, _SCALES)) for name in new):
+            labels, rows = self.labels.take(split.train), split.train
+            self.method.prepare(model, self.config, labels, lambda: self.features(model)[rows])
+            fill(model, named_arrays(model) | inherited)  # inherited layers keep their statistics
         if self.cached:
             self.features(model)
         return model, inherited, seen
@@ -124,10 +132,11 @@ class Trainer:
         if leaked := len(seen.intersection(self.database.digests[split.test].tolist())):
             raise UserError(
                 f"{self.config.init} was trained on {leaked} of split {index}'s test images, or on "
-                "distortions of them. Give both runs the same seed, splits and protocol."
+                "distortions of them. Use images that it has not seen; or, if it is your own run, "
+                "give both runs the same seed, splits and protocol."
             )
         own = named_arrays(model)
-        shared = {name: array for name, array in arrays.items() if name in own}
+        shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(_SCALES)}
         clashes = [name for name, array in shared.items() if array.shape != own[name].shape]
         if clashes or not shared:
             detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
@@ -141,13 +150,30 @@ class Trainer:
     def features(self, model: Model) -> np.ndarray:
         """Of every rated image, under the encoder as it starts."""
         if self._features is None:
-            cache = functools.partial(
-                FeatureCache(model.encoder, self.preprocessing), self.database
-            )
-            self._features = cluster.shared_out(cache, np.arange(len(self.database)))
+            cache = FeatureCache(model.encoder, self.preprocessing)
+
+            def read(rows: np.ndarray) -> np.ndarray:
+                each = cache(self.database, rows)
+                return np.concatenate([self.method.condense(model, one[None]) for one in each])
+
+            self._features = cluster.shared_out(read, np.arange(len(self.database)))
         return self._features
 
+    def _mean_srcc(self, model: Model, rows: np.ndarray) -> float | None:
+        predicted, parts = self.predict(model, rows).mos, self.database.part_of[rows]
+        truth = self.labels.mos[rows]
+        each = [srcc(predicted[parts == part], truth[parts == part]) for part in np.unique(parts)]
+        defined = [value for value in each if value is not None]
+        return float(np.mean(defined)) if defined else None
+
     def predict(self, model: Model, rows: np.ndarray) -> Prediction:
+        """Each image on its own database's scale."""
+        prediction = self._predict(model, rows)
+        if model.scales is None:
+            return prediction
+        return jax.device_get(model.scales(prediction, self.labels.database[rows]))
+
+    def _predict(self, model: Model, rows: np.ndarray) -> Prediction:
         if self.cached:
             return Head(model.head)(self.features(model)[rows], batch_size=32)
         predictor = Predictor(model, self.preprocessing)
@@ -166,7 +192,7 @@ class Trainer:
             "task": dataclasses.asdict(self.task),
             "backbone": self.origin and dataclasses.asdict(self.origin),
             "database": self.database.name,
-            "proxy": self.database.proxy,
+            "proxy": self.database.parts[0].proxy,
             "seen": sorted(seen),
         }
 
@@ -177,7 +203,7 @@ def _has_encoder(arrays: Arrays) -> bool:
 
 def _check_cacheable(model: Model, preprocessing: Preprocessing) -> None:
     learned = [
-        n for n in named_arrays(model) if n.startswith("encoder.") and not n.startswith(_BACKBONE)
+        n for n in named_arrays(model) if n.startswith("encoder.") and not n.startswith(BACKBONE)
     ]
     if learned or preprocessing.crops < 0:
         raise UsageError(

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +12,13 @@ from ml_collections import ConfigDict
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.config import flatten
+from iqa_jax.config import flatten, stored_config
 from iqa_jax.errors import UsageError, UserError, listed
 from iqa_jax.runtime import write_atomically
 from iqa_jax.training import cluster
 
 # These change no result. The paths may move, because the images and labels are compared.
-_FREE_KEYS = {"checkpoint_seconds", "remat", "data.path", "data.labels"}
+_FREE_KEYS = r"checkpoint_seconds|remat|data\d*\.(path|labels)"
 
 
 class Workdir:
@@ -78,12 +79,13 @@ class Workdir:
     def _check(self, config: ConfigDict, data: str) -> None:
         run = self.read("run.json")
         checkpoints.check_format(run.get("format"), self.path)
-        old, new = flatten(self.read("config.json")), flatten(json.loads(config.to_json()))
-        free = _FREE_KEYS | ({"splits"} if new["splits"] >= old["splits"] else set())
+        both = self.read("config.json"), json.loads(config.to_json())
+        old, new = (flatten(stored_config(keys).to_dict()) for keys in both)
+        free = _FREE_KEYS + "|splits" * (new["splits"] >= old["splits"])
         changes = [
             f"{key}: {old.get(key)!r} there, {new.get(key)!r} now"
-            for key in sorted((old.keys() | new.keys()) - free)
-            if old.get(key) != new.get(key)
+            for key in sorted(old.keys() | new.keys())
+            if old.get(key) != new.get(key) and not re.fullmatch(free, key)
         ]
         if run["data"] != data:
             changes.append("the images or their labels")
