@@ -26,6 +26,18 @@ def _shard(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+def _size(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", text.lower())):
+        raise argparse.ArgumentTypeError("expected WIDTHxHEIGHT in pixels, such as 1024x768")
+    return int(match[1]), int(match[2])
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d*", text):
+        raise argparse.ArgumentTypeError("expected a whole number of 1 or more")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="iqa-jax", description="Predict how people would rate the quality of an image."
@@ -61,6 +73,24 @@ def _parser() -> argparse.ArgumentParser:
         "--shard", type=_shard, default=(0, 1), metavar="I/N", help="every Nth image, from the Ith"
     )
 
+    score.add_argument(
+        "--fail-under", type=float, metavar="N", help="exit with status 3 if any MOS is under N"
+    )
+
+    heat_map = command("map", "Show where in an image quality is lost.")
+    heat_map.add_argument("image", metavar="IMAGE")
+    heat_map.add_argument(
+        "--output", type=Path, metavar="FILE", help=".png or .npy; by default NAME_map.png"
+    )
+    heat_map.set_defaults(command="heat_map")
+
+    export = command("export", "Write a model as ONNX or StableHLO, for images of one size.")
+    export.add_argument("output", type=Path, metavar="FILE", help=".onnx or .stablehlo")
+    export.add_argument(
+        "--size", type=_size, default=(768, 512), metavar="WxH", help="by default 768x512"
+    )
+    export.add_argument("--batch", type=_count, default=1, metavar="N", help="images in each call")
+
     evaluate = command("evaluate", "Test a model on a database.")
     evaluate.add_argument("--dataset", required=True, metavar="NAME", help="see `iqa-jax datasets`")
     evaluate.add_argument("--path", metavar="DIR", help="the database's folder or archive")
@@ -71,8 +101,12 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--output", type=Path, metavar="FILE.json")
 
     for using in (score, evaluate):
-        using.add_argument("--checkpoint", metavar="DIR", help="a workdir, or WORKDIR/split_N")
         using.add_argument("--report", type=Path, metavar="FILE.html", help="a self-contained page")
+    for using in (score, evaluate, heat_map, export):
+        using.add_argument(
+            "--checkpoint", metavar="MODEL", help="default, fast, a workdir, or WORKDIR/split_N"
+        )
+    for using in (score, evaluate, heat_map):
         using.add_argument("--precision", choices=("auto", "float32", "bfloat16"))
 
     command("compare", "Put runs side by side.").add_argument(
@@ -105,7 +139,7 @@ def _unraisable(event: "sys.UnraisableHookArgs") -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0: all went well. 1: some files or the run failed. 2: wrong usage."""
+    """0: all went well. 1: some files or the run failed. 2: wrong usage. 3: a score too low."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
     log, handler = logging.getLogger("iqa_jax"), logging.StreamHandler()
     log.setLevel(logging.INFO)

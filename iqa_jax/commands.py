@@ -10,9 +10,14 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from iqa_jax.errors import UsageError, UserError
+from iqa_jax.errors import UsageError, UserError, listed
+from iqa_jax.output import Row, finished_rows, style_of, write_scores
 from iqa_jax.runtime import cache_dir, log, progress, write_atomically
+
+if TYPE_CHECKING:
+    from iqa_jax.scoring import Scorer
 
 
 def _keep_compilations() -> None:
@@ -23,6 +28,13 @@ def _keep_compilations() -> None:
         with contextlib.suppress(OSError):  # scoring works without a cache, too
             jax.config.update("jax_compilation_cache_dir", str(cache_dir("compiled")))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _load(arguments: Namespace) -> "Scorer":
+    from iqa_jax.scoring import load
+
+    _keep_compilations()
+    return load(arguments.checkpoint, precision=getattr(arguments, "precision", None))
 
 
 def train(arguments: Namespace) -> int:
@@ -82,8 +94,6 @@ def _check_writable(*paths: Path | None) -> None:
 
 
 def score(arguments: Namespace) -> int:
-    from iqa_jax.output import finished_rows, style_of, write_scores
-
     output, report, (index, count) = arguments.output, arguments.report, arguments.shard
     style = style_of(output) if output else "table" if sys.stdout.isatty() else "csv"
     if arguments.resume and (report or not output):
@@ -93,11 +103,10 @@ def score(arguments: Namespace) -> int:
     done = finished_rows(output) if arguments.resume and output.exists() else []
     if [path for path, _ in done] != paths[: len(done)]:
         raise UsageError(f"{output} is for other images. Give the same paths and shard as before.")
-    _keep_compilations()
-
-    from iqa_jax.scoring import load
-
-    scorer = load(arguments.checkpoint, precision=arguments.precision)
+    scorer = _load(arguments)
+    low, high = scorer.scale
+    if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
+        raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
     scores = scorer.stream(paths[len(done) :])
     if style != "table":  # there, the rows themselves show the progress
         scores = progress(scores, "Scoring", initial=len(done), total=len(paths))
@@ -111,26 +120,69 @@ def score(arguments: Namespace) -> int:
         )
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(errors="surrogateescape")  # a file's name need not be valid text
-        failures = write_scores(scores, file, style, header=not done)
+        rows = done + list(write_scores(scores, file, style, header=not done))
     if report:
         from iqa_jax.evaluation.gallery import render_gallery
 
         write_atomically(report, render_gallery(list(kept), scorer))
-    if failures := failures + sum(failed for _, failed in done):
-        log.error("%d of %d images could not be read; their rows say why.", failures, len(paths))
-    return int(failures > 0)
+    return _verdict(rows, arguments.fail_under)
+
+
+def _verdict(rows: list[Row], least: float | None) -> int:
+    """The exit status. An unreadable file outweighs a low score."""
+    scored = [(mos, path) for path, mos in rows if mos is not None]
+    low = [] if least is None else sorted(row for row in scored if row[0] < least)
+    if low:
+        worst = listed([f"{mos:.4g}  {path}" for mos, path in low], limit=10)
+        log.error("%d of %d images score under %g:\n%s", len(low), len(rows), least, worst)
+    if failures := len(rows) - len(scored):
+        log.error("%d of %d images could not be read; their rows say why.", failures, len(rows))
+    return 1 if failures else 3 if low else 0
+
+
+def heat_map(arguments: Namespace) -> int:
+    output = arguments.output or Path(f"{Path(arguments.image).stem}_map.png")
+    if output.suffix.lower() not in (".png", ".npy"):
+        raise UsageError(f"--output must end in .png or .npy, not '{output.name}'.")
+    if output.resolve() == Path(arguments.image).resolve():
+        raise UsageError("--output would overwrite the image. Choose another name.")
+    _check_writable(output)
+    scorer = _load(arguments)
+    (score,) = scorer.score([arguments.image])
+
+    from iqa_jax.heat_map import as_npy, draw, quality_map
+
+    image, scores = quality_map(scorer, arguments.image)
+    picture = output.suffix.lower() == ".png"
+    assert score.mos is not None
+    write_atomically(
+        output, draw(image, scores, score.mos, scorer.scale) if picture else as_npy(scores)
+    )
+    print(f"MOS {score.mos:.3g}, in parts {scores.min():.3g} to {scores.max():.3g}. Map: {output}")
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    from iqa_jax.export import check_suffix, exported
+
+    output, (width, height), batch = arguments.output, arguments.size, arguments.batch
+    check_suffix(output.suffix.lower())
+    _check_writable(output)
+    write_atomically(
+        output, exported(_load(arguments), output.suffix.lower(), (batch, height, width))
+    )
+    print(f"{output} takes uint8 RGB images of the shape {(batch, height, width, 3)}.")
+    return 0
 
 
 def evaluate(arguments: Namespace) -> int:
     _check_writable(arguments.output, arguments.report)
-    _keep_compilations()
+    scorer = _load(arguments)
 
     from iqa_jax.data.database import open_database
     from iqa_jax.evaluation.checkpoint import evaluate_scorer
     from iqa_jax.evaluation.text import headline
-    from iqa_jax.scoring import load
 
-    scorer = load(arguments.checkpoint, precision=arguments.precision)
     options = ("path", "labels", "columns", "scale", "better")
     database = open_database(arguments.dataset, **{key: getattr(arguments, key) for key in options})
     result, metrics = evaluate_scorer(scorer, database)

@@ -3,7 +3,7 @@
 import csv
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 COLUMNS = ("path", "mos", "sos", "p1", "p2", "p3", "p4", "p5", "error")
 _FORMULA = r"'*[-=+@\t\r]"
+
+Row = tuple[str, float | None]  # an image's path and its MOS as written; None if it failed
 
 
 def as_text(cell: str) -> str:
@@ -32,8 +34,10 @@ def _values(score: "Score") -> list[Any]:
     return [score.path, *(n if n is None else round(n, 6) for n in numbers), score.error]
 
 
-def write_scores(scores: Iterable["Score"], file: TextIO, style: str, header: bool = True) -> int:
-    """Returns the number of rows with an error."""
+def write_scores(
+    scores: Iterable["Score"], file: TextIO, style: str, header: bool = True
+) -> Iterator[Row]:
+    """Writes each score when its row is asked for."""
     rows = csv.writer(file, lineterminator="\n")
     # The csv module would leave a carriage return in a name unquoted.
     quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
@@ -41,9 +45,7 @@ def write_scores(scores: Iterable["Score"], file: TextIO, style: str, header: bo
         rows.writerow(COLUMNS)
     if header and style == "table":
         print(*(f"{name:>7}" for name in COLUMNS[1:-1]), " path", file=file)
-    failures = 0
     for score in scores:
-        failures += score.error is not None
         path, *numbers, error = values = _values(score)
         if style == "jsonl":
             print(json.dumps(dict(zip(COLUMNS, values, strict=True))), file=file)
@@ -54,11 +56,11 @@ def write_scores(scores: Iterable["Score"], file: TextIO, style: str, header: bo
             name = path if path.isprintable() else ascii(path)
             print(*cells, f" {name}: {error}" if error else f" {name}", file=file)
         file.flush()
-    return failures
+        yield path, numbers[0]
 
 
-def finished_rows(path: Path) -> list[tuple[str, bool]]:
-    """Each whole row's image, and whether it failed. A row that was cut short is removed."""
+def finished_rows(path: Path) -> list[Row]:
+    """The whole rows. A row that was cut short is removed."""
     with path.open(newline="", encoding="utf-8", errors="surrogateescape") as file:
         ends = [0]  # in bytes, after each line
 
@@ -79,7 +81,8 @@ def finished_rows(path: Path) -> list[tuple[str, bool]]:
             for row in rows:
                 if len(row) == len(COLUMNS):
                     unquote = style_of(path) == "csv" and re.match(f"'{_FORMULA}", row[0])
-                    done.append((row[0][1:] if unquote else row[0], bool(row[-1])))
+                    name = row[0][1:] if unquote else row[0]
+                    done.append((name, None if row[-1] else float(row[1])))
                     kept = ends[-1]
         except (ValueError, KeyError, TypeError, csv.Error) as error:
             raise UsageError(

@@ -2,16 +2,22 @@
 
 import jax
 import numpy as np
+import onnxruntime
 import pytest
 from PIL import Image
 
 import iqa_jax
+from iqa_jax import checkpoints
+from iqa_jax.arrays import named_arrays
+from iqa_jax.backbones.weights import load_backbone
+from iqa_jax.export import exported
+from iqa_jax.methods.base import BACKBONE
 from iqa_jax.training.step import initial_state, make_step
 from tests.helpers import TINY, blank_batch, picture, read_csv, tiny_config, tiny_model
 
 
 @pytest.mark.parametrize("name", TINY)
-def test_a_restored_model_repeats_its_test_scores_in_any_company(name, rated, tmp_path):
+def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(name, rated, tmp_path):
     iqa_jax.train_and_evaluate(tiny_config(rated, name, max_steps=4), tmp_path)
     rows, scorer = read_csv(tmp_path / "predictions.csv"), iqa_jax.load(tmp_path)
     paths, expected = [rated / row["name"] for row in rows], [float(row["mos"]) for row in rows]
@@ -21,7 +27,10 @@ def test_a_restored_model_repeats_its_test_scores_in_any_company(name, rated, tm
     *others, same = scorer.score(odd)
     assert same.mos == pytest.approx(expected[3], abs=1e-3)
     assert np.isfinite([score.mos for score in others]).all()
-    assert (same.distribution is None) == (name not in ("gcn_mapper", "rich_iqa"))
+    assert (same.distribution is None) == (name not in ("gcn_mapper", "rich_iqa", "blend"))
+    session = onnxruntime.InferenceSession(exported(scorer, ".onnx", (1, 48, 64)))
+    (mos,) = session.run(["mos"], {"images": np.asarray(Image.open(paths[3]))[None]})
+    assert mos == pytest.approx([expected[3]], abs=0.1)
 
 
 @pytest.mark.parametrize("name", TINY)
@@ -78,3 +87,16 @@ def test_an_ablation_needs_no_code(name, keys, rated):
         for m, c, t in ((model, config, task), (usual, *rest))
     ]
     assert lowered[0] != lowered[1]
+
+
+def test_low_rank_tuning_changes_the_scores_but_no_published_weight(rated, tmp_path):
+    keys = {"backbone__mode": "tuned", "backbone__rank": 2, "views__crops": 0, "max_steps": 3}
+    config = tiny_config(rated, "blend", **keys)
+    iqa_jax.train_and_evaluate(config, tmp_path)
+    stored = checkpoints.open_model(str(tmp_path))[1]
+    for name, array in named_arrays(load_backbone(config.backbone.name)[0]).items():
+        np.testing.assert_array_equal(stored[BACKBONE + name], array)
+    assert stored[BACKBONE + "blocks.0.expand.low_rank.layers.1.kernel"].any()
+    row = read_csv(tmp_path / "predictions.csv")[0]
+    (score,) = iqa_jax.load(tmp_path).score(rated / row["name"])
+    assert score.mos == pytest.approx(float(row["mos"]), abs=1e-3)

@@ -90,7 +90,7 @@ def test_names_stay_text(workdir, photos, tmp_path):
     assert score(workdir, *names, "--output", "out/a.csv", "--report", "a.html") == 0
     assert [row["path"] for row in read_csv("out/a.csv")] == ["'=1+1.png", *names[1:]]
     assert "<img src=x" not in (page := (tmp_path / "a.html").read_text())
-    assert "&lt;img src=x" in page
+    assert page.count("img src=x") == page.count("data:image/jpeg") - 2 == 1
     assert score(workdir, *names, "--output", "a.jsonl") == 0
     first = json.loads((tmp_path / "a.jsonl").read_text().splitlines()[0])
     assert (tuple(first), first["path"], first["error"]) == (COLUMNS, "=1+1.png", None)
@@ -114,3 +114,17 @@ def test_shards_cover_each_image_once(workdir, photos):
         score(workdir, photos, "--shard", f"{index}/2", "--output", f"{index}.csv")
     paths = [row["path"] for index in range(2) for row in read_csv(f"{index}.csv")]
     assert len(paths) == len(set(paths)) == 5
+
+
+def test_fail_under(workdir, photos, scorer, capsys):
+    good = ["photos/a.png", "photos/sub/e.png"]
+    low, high = sorted(found.mos for found in scorer.score(good))
+    between = ["--fail-under", (low + high) / 2, "--output", "a.csv"]
+    assert score(workdir, *good, "--fail-under", low - 0.01) == 0
+    assert score(workdir, *good, *between) == 3
+    assert "1 of 2 images score under" in capsys.readouterr().err
+    assert len(read_csv("a.csv")) == 2
+    assert score(workdir, *good, *between, "--resume") == 3
+    assert score(workdir, "photos", "--fail-under", 100) == 1
+    for impossible in (101, "nan"):
+        assert score(workdir, *good, "--fail-under", impossible) == 2

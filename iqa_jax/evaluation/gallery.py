@@ -1,4 +1,6 @@
-"""`score --report`: a self-contained page of the scored images, the worst first."""
+"""`score --report`: a self-contained page of the scored images, to sort and filter."""
+
+from typing import Any
 
 from iqa_jax.data.labels import LEVELS
 from iqa_jax.evaluation.pages import render, thumbnail
@@ -6,10 +8,19 @@ from iqa_jax.runtime import in_threads, progress
 from iqa_jax.scoring import Score, Scorer
 
 
+def _card(score: Score) -> dict[str, Any]:
+    return {
+        "path": score.path,
+        "mos": score.mos,
+        "sos": score.sos,
+        "shares": score.distribution and [round(share, 3) for share in score.distribution],
+        "error": score.error,
+        "picture": thumbnail(score.path or "", 200),
+    }
+
+
 def render_gallery(scores: list[Score], scorer: Scorer) -> str:
-    scores = sorted(scores, key=lambda score: (score.mos is not None, score.mos or 0))
-    pictures = in_threads(lambda score: thumbnail(score.path or "", 200), scores)
-    cards = list(zip(scores, progress(pictures, "Thumbnails", total=len(scores)), strict=True))
+    cards = list(progress(in_threads(_card, scores), "Thumbnails", total=len(scores)))
     return render(
         "gallery.html", cards=cards, scale=scorer.scale, levels=LEVELS, note=scorer._card["proxy"]
     )
