@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench ship
 
 demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
@@ -17,6 +17,14 @@ lint: .venv/.installed-dev
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+# Needs the two databases in data/: see docs/methods/blend.md.
+ship: .venv/.installed
+	set -e; for model in default fast; do \
+		$(BIN)/iqa-jax train --config blend:$$model --config.protocol.test=0 --workdir runs/$$model; \
+		rm -rf iqa_jax/shipped/$$model; mkdir -p iqa_jax/shipped; \
+		cp -r runs/$$model/split_0/checkpoints/* iqa_jax/shipped/$$model; \
+	done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "iqa_jax needs Python 3.11 or newer: pass PYTHON=python3.11")'
