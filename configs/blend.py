@@ -14,16 +14,16 @@ def get_config(preset: str = "default") -> ConfigDict:
     config.views.update(whole=False, squares=2, crops=5, inset=True, mirror=True, viewing_size=512)
     if preset == "fast":
         config.views.update(squares=1, crops=1, mirror=False)
-    config.model = {**pooled_features(), "hidden": 16, "dropout": 0.0}
-    config.model.token_weight = 1.5
+    config.model = {**pooled_features(), "hidden": 16, "dropout": 0.0, "focus": 8.0}
+    config.model.token_weight = 1.3
     config.model.pooling = {
         "average": False,
-        "maximum": False,
+        "maximum": True,
         "second_order": False,
         "class_token": True,
         "attended": True,
     }
-    config.loss.update(score="mse", score_weight=0.1, emd_weight=0.5, sos_weight=0.5)
-    config.loss.update(rank_weight=1.0, gap_weight=3.0)
-    config.optimizer.update(learning_rate=3e-3, warmup=0.05)
+    config.loss.update(score="mse", score_weight=0.1, emd_weight=2.0, sos_weight=1.5)
+    config.loss.update(rank_weight=1.0, gap_weight=1.5)
+    config.optimizer.update(learning_rate=7e-3, warmup=0.05)
     return config

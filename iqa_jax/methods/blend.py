@@ -11,11 +11,12 @@ from iqa_jax.backbones.base import Backbone
 from iqa_jax.data.labels import Labels
 from iqa_jax.data.sampling import with_partners
 from iqa_jax.layers import Dense, Random
-from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
-from iqa_jax.methods.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.base import Features, Mask, Method, Model, Task, Terms
+from iqa_jax.methods.pooling import Pooled, PooledStages, Selection
 from iqa_jax.methods.prediction import Prediction
 from iqa_jax.methods.score_loss import score_terms
 
+_BEST_DEPTH = 0.58  # from 0 at the pixels to 1 at the last stage
 _USUAL_SPREAD = 0.2
 _CLEAR_GAP = 0.02  # the ranking loss fades for pairs that are in order by more than this
 
@@ -83,8 +84,17 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     return terms
 
 
+def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+    """Quality lives in the middle stages, so these get the largest values."""
+    selection = model.head.selection
+    selection.fit(features)
+    depth = (np.arange(len(selection.widths)) + 0.5) / len(selection.widths)
+    weights = np.exp(-config.model.focus * (depth - _BEST_DEPTH) ** 2).repeat(selection.widths)
+    selection.scale[...] *= (weights / np.sqrt(np.mean(weights**2)))[None, None]
+
+
 def condense(model: Model, features: np.ndarray) -> np.ndarray:
     return model.head.selection.merge(features, None)
 
 
-METHOD = Method(build, loss, fit_selection, with_partners, condense)
+METHOD = Method(build, loss, prepare, with_partners, condense)
