@@ -18,12 +18,14 @@ lint: .venv/.installed-dev
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
-# Needs the two databases in data/: see docs/methods/blend.md.
+# Needs the two databases in data/: see docs/methods/blend.md. Orbax's marker is emptied, because
+# it names the folder that it was written in.
 ship: .venv/.installed
 	set -e; for model in default fast; do \
 		$(BIN)/iqa-jax train --config blend:$$model --config.protocol.test=0 --workdir runs/$$model; \
 		rm -rf iqa_jax/shipped/$$model; mkdir -p iqa_jax/shipped; \
 		cp -r runs/$$model/split_0/checkpoints/* iqa_jax/shipped/$$model; \
+		: > iqa_jax/shipped/$$model/commit_success.txt; \
 	done
 
 $(BIN)/python:
