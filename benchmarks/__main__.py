@@ -28,7 +28,16 @@ _MATRIX = 2048
 class Benchmarks:
     """Each case yields rows."""
 
-    CASES = ("forward", "fine_tuning", "scoring", "waiting", "splits", "start", "scaling")
+    CASES = (
+        "forward",
+        "fine_tuning",
+        "scoring",
+        "shipped",
+        "waiting",
+        "splits",
+        "start",
+        "scaling",
+    )
 
     def __init__(self, scratch: Path, repeats: int, live_challenge: str | None):
         self.scratch, self.repeats, self.live_challenge = scratch, repeats, live_challenge
@@ -87,6 +96,14 @@ class Benchmarks:
         yield from self._against_pytorch(
             f"scoring {PHOTOS} JPEGs of 12 MP", ours, theirs, operations
         )
+
+    def shipped(self) -> Iterator[Row]:
+        for size in ((640, 480), (4000, 3000)):
+            photos = make_photos(self.scratch / f"shipped {size}", PHOTOS, size)
+            calls = {name: ("ours.scoring", "auto", name, photos) for name in ("default", "fast")}
+            for name, timing in race(calls, self.repeats).items():
+                work = f"scoring a JPEG of {size[0]}x{size[1]}"
+                yield {"work": work, "by": name, "seconds": timing.seconds / PHOTOS}
 
     def waiting(self) -> Iterator[Row]:
         yield {

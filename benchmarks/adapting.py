@@ -29,6 +29,7 @@ def compare(preset: str, source: str, target: str, folder: Path) -> list[list[st
     )
     iqa_jax.train_and_evaluate(recipe, start := folder / source)
     shared = {"splits": 10, "protocol.test": 0.5, "protocol.validation": _SET_ASIDE[target]}
+    shared["validate_epochs"] = 1000
     models: dict[str, tuple[str, dict[str, Any]]] = {
         "as it was": ("adapt", {"init": str(start), "max_steps": 1, "optimizer.learning_rate": 0}),
         "from nothing": ("blend", {"data3.name": "", "max_steps": 200}),

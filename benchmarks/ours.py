@@ -46,8 +46,8 @@ def fine_tuning(precision: str) -> Work:
     return work
 
 
-def scoring(precision: str, workdir: Path, photos: Path) -> Work:
-    scorer = iqa_jax.load(workdir, precision=precision)
+def scoring(precision: str, model: str | Path, photos: Path) -> Work:
+    scorer = iqa_jax.load(model, precision=precision)
 
     def work() -> None:
         for _ in scorer.stream(sorted(photos.iterdir())):

@@ -13,7 +13,7 @@ def get_config(preset: str = "default") -> ConfigDict:
     config.data3.update(name="ladders", photos=200, per_photo=2)
     config.views.update(whole=False, squares=2, crops=5, inset=True, mirror=True, viewing_size=512)
     if preset == "fast":
-        config.views.update(squares=1, crops=1, mirror=False)
+        config.views.update(size=182, squares=1, crops=1, mirror=False)
     config.model = {**pooled_features(), "hidden": 16, "dropout": 0.0, "focus": 8.0}
     config.model.token_weight = 1.3
     config.model.pooling = {

@@ -33,6 +33,7 @@ def photo():
 def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
     files = [path for path in (ROOT / "iqa_jax/shipped" / name).rglob("*") if path.is_file()]
     assert sum(path.stat().st_size for path in files) < 20e6
+    assert not any(b"/checkpoints/" in path.read_bytes() for path in files)  # a machine's path
     card, _ = checkpoints.open_model(name)
     recipe = iqa_jax.load_config(f"blend:{name}", {"protocol.test": 0})
     assert stored_config(card["config"]).to_dict() == recipe.to_dict()
