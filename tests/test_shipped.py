@@ -88,16 +88,18 @@ def test_a_step_along_the_gradient_raises_the_score(fast, photo):
 
 
 def test_adapting_learns_another_taste(fast, photo, tmp_path):
-    """This rater likes soft pictures, on a scale of 1 to 5."""
+    """This rater likes black and white, and rates on a scale of 1 to 5."""
     rng, rows = np.random.default_rng(0), ["image,mos"]
-    for index in range(12):
-        (x, y), radius = rng.integers(170, size=2), 0.1 * index
-        crop = photo.crop((x, y, x + 224, y + 224)).filter(ImageFilter.GaussianBlur(radius))
-        crop.save(tmp_path / f"{index}.png")
-        rows.append(f"{index}.png,{2 + 2 * radius}")
+    for index in range(24):
+        (x, y), (mode, mos) = rng.integers(170, size=2), [("RGB", 1.5), ("L", 4.5)][index % 2]
+        photo.crop((x, y, x + 224, y + 224)).convert(mode).save(tmp_path / f"{index}.png")
+        rows.append(f"{index}.png,{mos}")
     (tmp_path / "labels.csv").write_text("\n".join(rows))
     keys = {"data.path": tmp_path, "protocol.test": 0.3, "batch_size": 8, "max_steps": 100}
     words = ["train", "--config", "adapt:fast", "--workdir", str(tmp_path / "run"), *flags(keys)]
     assert main(words) == 0
     assert read_json(tmp_path / "run/metrics.json")["plcc"] > 0.7
-    assert iqa_jax.load(tmp_path / "run").scale == (1, 5)
+    adapted, pair = iqa_jax.load(tmp_path / "run"), [photo, photo.convert("L")]
+    assert adapted.scale == (1, 5)
+    (before,), (after,) = (np.diff([s.mos for s in model.score(pair)]) for model in (fast, adapted))
+    assert before < 0 < after
