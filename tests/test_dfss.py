@@ -37,7 +37,7 @@ def test_classes_without_levels_are_the_types_and_pristine(rated):
 
 def test_an_image_and_its_reference_are_cropped_alike(rated):
     database = open_database("folder", path=rated)
-    load = RandomViews(database, Preprocessing(32, False, -1, train_crops=3, flip=True))
+    load = RandomViews(database, Preprocessing(32, False, crops=-1, train_crops=3, flip=True))
     mild = np.arange(0, 30, 6)
     options = {"batch_size": 4, "seed": 0, "steps": range(1)}
     (batch,) = training_batches(load, database.labels(), mild, with_references, **options)

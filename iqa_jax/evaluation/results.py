@@ -78,6 +78,7 @@ def summarize(database: Database, results: list[Result], **about: Any) -> Metric
         },
         "probes": mean_tree([split["probes"] for split in splits]),
         "splits": splits,
+        "others": {},  # a run's further databases, by section of the config
     }
 
 
