@@ -13,6 +13,7 @@ test: .venv/.installed-dev
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 bench: .venv-bench/.installed
@@ -23,9 +24,9 @@ bench: .venv-bench/.installed
 ship: .venv/.installed
 	set -e; for model in default fast; do \
 		$(BIN)/iqa-jax train --config blend:$$model --config.protocol.test=0 --workdir runs/$$model; \
-		rm -rf iqa_jax/shipped/$$model; mkdir -p iqa_jax/shipped; \
-		cp -r runs/$$model/split_0/checkpoints/* iqa_jax/shipped/$$model; \
-		: > iqa_jax/shipped/$$model/commit_success.txt; \
+		rm -rf iqa_jax/scoring/shipped/$$model; \
+		cp -r runs/$$model/split_0/checkpoints/* iqa_jax/scoring/shipped/$$model; \
+		: > iqa_jax/scoring/shipped/$$model/commit_success.txt; \
 	done
 
 $(BIN)/python:

@@ -9,15 +9,15 @@ import numpy as np
 import iqa_jax
 from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
 from iqa_jax.backbones.weights import load_backbone
-from iqa_jax.data.database import open_database
-from iqa_jax.data.labels import Labels, Scale
-from iqa_jax.data.mixture import Mixture
-from iqa_jax.data.pipeline import Batch, training_batches
-from iqa_jax.inference import Encoder
-from iqa_jax.layers import matmul, resolve_precision, set_precision
+from iqa_jax.databases.database import open_database
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.pooling import PooledStages
-from iqa_jax.models import build_model
+from iqa_jax.methods.models import build_model
+from iqa_jax.methods.parts.pooling import PooledStages
+from iqa_jax.nn.layers import matmul, resolve_precision, set_precision
+from iqa_jax.scoring.inference import Encoder
+from iqa_jax.training.batches import Batch, training_batches
 from iqa_jax.training.step import initial_state, make_step
 from iqa_jax.training.trainer import Trainer
 

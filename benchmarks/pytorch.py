@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
-from iqa_jax.data.preprocessing import Preprocessing
+from iqa_jax.images.preprocessing import Preprocessing
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 transformers.logging.set_verbosity_error()

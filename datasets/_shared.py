@@ -7,12 +7,12 @@ from typing import Any
 
 import scipy.io
 
-from iqa_jax.data import tables
-from iqa_jax.data.archives import File
-from iqa_jax.data.columns import readings
-from iqa_jax.data.entries import Entry
-from iqa_jax.data.files import Files
+from iqa_jax.databases.entries import Entry
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.databases.tables.columns import readings
 from iqa_jax.errors import UserError, listed
+from iqa_jax.images.archives import File
 
 
 def matlab(file: File, variable: str) -> list[Any]:
@@ -38,7 +38,7 @@ def rated_names(file: File, columns: str = "") -> list[Rated]:
 
     Without a header, it is a name and a score; or a name, five shares, the score and the SOS.
     """
-    widths = {len(sheet.rows[0].cells) for sheet in tables.sheets(file) if sheet.rows}
+    widths = {len(sheet.rows[0].cells) for sheet in sheets.sheets(file) if sheet.rows}
     attempts = [columns, "image=1,score=7,sos=8"] if 8 in widths and not columns else [columns]
     for attempt in attempts:
         try:
@@ -50,9 +50,9 @@ def rated_names(file: File, columns: str = "") -> list[Rated]:
     rated, problems = [], []
     for row in table.sheet.rows:
         try:
-            sos = tables.number(table.cell(row, "sos")) if table.cell(row, "sos") else float("nan")
+            sos = sheets.number(table.cell(row, "sos")) if table.cell(row, "sos") else float("nan")
             rated.append(
-                Rated(table.cell(row, "image"), tables.number(table.cell(row, "score")), sos)
+                Rated(table.cell(row, "image"), sheets.number(table.cell(row, "score")), sos)
             )
         except ValueError as error:
             problems.append(f"row {row.number}: a score {error}")

@@ -1,11 +1,11 @@
 import numpy as np
 
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Entry, Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
-from iqa_jax.data.scales import bin_votes
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.databases.tables.scales import bin_votes
+from iqa_jax.labels import Scale
 
 
 class Bid(Builder):
@@ -19,7 +19,7 @@ class Bid(Builder):
     def _list(self, files: Files) -> Listing:
         scale, entries = Scale(0, 5), []
         table = files.labels("DatabaseGrades.xls")
-        for row in tables.records(table, "Image Number", "Average Subjective Grade"):
+        for row in sheets.records(table, "Image Number", "Average Subjective Grade"):
             name = f"DatabaseImage{int(row['Image Number']):04d}.JPG"
             grades = np.array([float(v) for k, v in row.items() if k.startswith("Grade #") and v])
             # In seven rows the stated average is not that of the grades. Papers use the stated one.

@@ -1,11 +1,11 @@
 import re
 from typing import Any
 
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder, variants
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder, variants
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 from iqa_jax.runtime import log
 
 from ._shared import entries_by_name, rated_names
@@ -26,7 +26,7 @@ class Cid2013(Builder):
         table = files.labels("CID2013 data - version 12112014.xlsx")
         columns = self.options.get("columns", "")
         if self.builder_config_name == "realigned" and not columns:
-            tops = [c for sheet in tables.sheets(table) for r in sheet.rows[:20] for c in r.cells]
+            tops = [c for sheet in sheets.sheets(table) for r in sheet.rows[:20] for c in r.cells]
             if not files.given_labels or "realigned mos" in map(str.lower, tops):
                 columns = "score=Realigned MOS,sos="  # an SD there belongs to the other score
             else:

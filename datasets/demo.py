@@ -2,8 +2,8 @@ import importlib.resources
 import zlib
 from typing import ClassVar
 
-from iqa_jax.data.archives import File
-from iqa_jax.data.generated import SimilarityLabelled
+from iqa_jax.databases.generated.entries import SimilarityLabelled
+from iqa_jax.images.archives import File
 
 # These come inside scikit-image; its other pictures would be downloaded.
 _PHOTOS = (

@@ -4,9 +4,9 @@ from typing import ClassVar
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from iqa_jax.data.archives import File
-from iqa_jax.data.generated import SimilarityLabelled, png
-from iqa_jax.data.images import decoded
+from iqa_jax.databases.generated.entries import SimilarityLabelled, png
+from iqa_jax.images.archives import File
+from iqa_jax.images.decoding import decoded
 
 from .demo import Demo, photos
 

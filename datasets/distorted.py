@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from iqa_jax.data.archives import File
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.database import open_database
-from iqa_jax.data.distortions import STRENGTHS
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.generated import distorted_entries
-from iqa_jax.data.images import SUFFIXES
-from iqa_jax.data.labels import Scale, severities
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.database import open_database
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.generated.distortions import STRENGTHS
+from iqa_jax.databases.generated.entries import distorted_entries
 from iqa_jax.errors import UserError
+from iqa_jax.images.archives import File
+from iqa_jax.images.decoding import SUFFIXES
+from iqa_jax.labels import Scale, severities
 
 
 class Distorted(Builder):

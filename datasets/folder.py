@@ -2,11 +2,11 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from iqa_jax.data.archives import File
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.ratings import read_ratings
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables.ratings import read_ratings
+from iqa_jax.images.archives import File
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".jsonl")
 _USUAL_NAMES = ("labels", "scores", "ratings", "mos", "dmos", "votes")

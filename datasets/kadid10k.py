@@ -1,9 +1,9 @@
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.distortions import STRENGTHS
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.generated.distortions import STRENGTHS
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 
 from ._shared import numbered_entry
 
@@ -16,7 +16,7 @@ class Kadid10k(Builder):
 
     def _list(self, files: Files) -> Listing:
         # Despite their names, a higher `dmos` is better, and `var` is a standard deviation.
-        rows = tables.records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
+        rows = sheets.records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
         types = list(STRENGTHS)
         entries = [
             numbered_entry(row["dist_img"], float(row["dmos"]), files, types, float(row["var"]))

@@ -1,10 +1,10 @@
 import numpy as np
 
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder, variants
-from iqa_jax.data.entries import Entry, Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder, variants
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 
 _ARCHIVES = "https://datasets.vqa.mmsp-kn.de/archives"
 _WITH_SPLIT = "koniq10k_distributions_sets.csv"
@@ -31,7 +31,7 @@ class Koniq10k(Builder):
     def _list(self, files: Files) -> Listing:
         size, _, zscore = self.builder_config_name.partition("_")
         table = files.labels(_WITH_SPLIT, "koniq10k_scores_and_distributions.csv")
-        rows = tables.records(table, "image_name", "c1", "c5", "c_total", "MOS", "SD")
+        rows = sheets.records(table, "image_name", "c1", "c5", "c_total", "MOS", "SD")
         other = "512x384" if size == "1024x768" else "1024x768"
         first = rows[0]["image_name"]
         found = files.find(f"{size}/{first}") or files.find(first)

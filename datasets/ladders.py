@@ -4,12 +4,12 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image
 
-from iqa_jax.data.archives import File
-from iqa_jax.data.distortions import STRENGTHS
-from iqa_jax.data.entries import Entry, Listing
-from iqa_jax.data.generated import distorted_entries, original
-from iqa_jax.data.labels import Scale
-from iqa_jax.data.similarity import mdsi
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.generated.distortions import STRENGTHS
+from iqa_jax.databases.generated.entries import distorted_entries, original
+from iqa_jax.databases.generated.similarity import mdsi
+from iqa_jax.images.archives import File
+from iqa_jax.labels import Scale
 
 from .distorted import Distorted
 

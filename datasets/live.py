@@ -1,10 +1,10 @@
 from pathlib import PurePath
 
-from iqa_jax.data.builder import Builder, variants
-from iqa_jax.data.entries import Entry, Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder, variants
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.files import Files
 from iqa_jax.errors import UserError
+from iqa_jax.labels import Scale
 
 from ._shared import matlab
 

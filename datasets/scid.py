@@ -1,8 +1,8 @@
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 
 from ._shared import numbered_entry
 
@@ -19,6 +19,6 @@ class Scid(Builder):
     ACCESS = "Get the images and MOS_SCID.txt from the authors."
 
     def _list(self, files: Files) -> Listing:
-        lines = tables.fields(files.labels("MOS_SCID.txt"), 3)
+        lines = sheets.fields(files.labels("MOS_SCID.txt"), 3)
         entries = [numbered_entry(f"{n}.bmp", float(mos), files, _TYPES) for _, n, mos in lines]
         return Listing(entries, Scale(0, 100))

@@ -1,9 +1,9 @@
 import itertools
 
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.labels import Scale
 
 from ._shared import matlab, numbered_entry, rated_names
 

@@ -1,10 +1,10 @@
 from pathlib import PurePath
 
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Entry, Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 
 from ._shared import matlab
 from .live import SLOTS
@@ -23,7 +23,7 @@ class SjtuIqsd(Builder):
     )
 
     def _list(self, files: Files) -> Listing:
-        lines = tables.fields(files.labels("LIVEhist_new.txt"), 13)
+        lines = sheets.fields(files.labels("LIVEhist_new.txt"), 13)
         references = matlab(files.need("refnames_all.mat"), "refnames_all")
         paths = [f"{index}.jpg" for index in range(len(_TYPES))]
         if len(references) == len(SLOTS):

@@ -1,8 +1,8 @@
-from iqa_jax.data import tables
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.databases.tables import sheets
+from iqa_jax.labels import Scale
 
 from ._shared import numbered_entry
 
@@ -24,6 +24,6 @@ class Tid2013(Builder):
 
     def _list(self, files: Files) -> Listing:
         # mos_std.txt is far too small for a spread of opinions, so there is no SOS.
-        lines = tables.fields(files.labels("mos_with_names.txt"), 2)
+        lines = sheets.fields(files.labels("mos_with_names.txt"), 2)
         entries = [numbered_entry(name, float(mos), files, _TYPES) for mos, name in lines]
         return Listing(entries, Scale(0, 9))

@@ -1,10 +1,10 @@
 import re
 from typing import Any
 
-from iqa_jax.data.builder import Builder
-from iqa_jax.data.entries import Listing
-from iqa_jax.data.files import Files
-from iqa_jax.data.labels import Scale
+from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.entries import Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.labels import Scale
 
 from ._shared import entries_by_name, rated_names
 

@@ -14,16 +14,16 @@ from iqa_jax.errors import UserError
 
 if TYPE_CHECKING:
     from iqa_jax.config import load_config
-    from iqa_jax.scoring import Score, Scorer, load
+    from iqa_jax.scoring.scorer import Score, Scorer, load
     from iqa_jax.training.experiment import train_and_evaluate
 
 __version__ = "0.1.0"
 __all__ = ["Score", "Scorer", "UserError", "load", "load_config", "train_and_evaluate"]
 
 _HOMES = {
-    "Score": "scoring",
-    "Scorer": "scoring",
-    "load": "scoring",
+    "Score": "scoring.scorer",
+    "Scorer": "scoring.scorer",
+    "load": "scoring.scorer",
     "load_config": "config",
     "train_and_evaluate": "training.experiment",
 }

@@ -13,7 +13,6 @@ from iqa_jax.errors import UserError
 from iqa_jax.runtime import log
 
 FORMAT = 1
-SHIPPED = ("default", "fast")
 
 Arrays = Mapping[str, Any]
 Card = dict[str, Any]
@@ -104,13 +103,11 @@ def whole(folder: epath.Path, groups: tuple[str, ...]) -> Iterator[tuple[Card, d
 
 
 def open_model(location: str, split: int = 0) -> tuple[Card, Arrays]:
-    """`location` is a shipped model's name, a workdir, a split's folder, or one checkpoint.
+    """`location` is a workdir, a split's folder, or one checkpoint.
 
     A workdir means `split`'s model, or the first split's if it has no such split.
     """
     path = epath.Path(location).expanduser()
-    if location in SHIPPED:
-        path = epath.Path(__file__).parent / "shipped" / location
     if (path / "_CHECKPOINT_METADATA").exists():
         card, groups = load(path, ("model",))
         return card, groups["model"]
@@ -119,7 +116,7 @@ def open_model(location: str, split: int = 0) -> tuple[Card, Arrays]:
     if not path.is_dir() or not steps(folder):
         raise UserError(
             f"There is no checkpoint in {location}. Give the workdir of a training run, "
-            f"WORKDIR/split_N, or a shipped model's name: {' or '.join(SHIPPED)}."
+            "WORKDIR/split_N, or a shipped model's name: default or fast."
         )
     for card, groups in whole(folder, ("model",)):
         if not card["progress"]["finished"]:

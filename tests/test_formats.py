@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.data.database import builders
+from iqa_jax.databases.database import builders
 from tests.fixtures.make_format import KEYS
 from tests.helpers import BACKBONES, FIXTURES, picture, read_json, small_config
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from iqa_jax.data import labels
-from iqa_jax.data.database import open_database
-from iqa_jax.data.labels import Scale
+from iqa_jax import labels
+from iqa_jax.databases.database import open_database
 from iqa_jax.errors import UserError
+from iqa_jax.labels import Scale
 
 
 def test_ten_bins_join_in_adjacent_pairs():

@@ -37,7 +37,7 @@ def test_train_from_an_installed_package(kind, rated, tmp_path):
     run(*pip, "install", *offline, "--target", site, package)
     assert {path.name for path in site.iterdir() if path.suffix == ""} == {"bin", "iqa_jax"}
     modules = [path.relative_to(ROOT) for path in (ROOT / "iqa_jax").rglob("*.py")]
-    shipped = [path.relative_to(ROOT) for path in (ROOT / "iqa_jax/shipped").rglob("*")]
+    shipped = [path.relative_to(ROOT) for path in (ROOT / "iqa_jax/scoring/shipped").rglob("*")]
     assert shipped and all((site / path).exists() for path in modules + shipped)
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     where = "import iqa_jax.configs as c; print(c.__file__)"

@@ -8,7 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.layers import Attend, Block, Conv, Dense, Random, batch_norm
+from iqa_jax.nn.layers import Attend, Block, Conv, Dense, Random, batch_norm
 
 ClassToken = Float[Array, "batch zero_or_one width"]
 _LAST_DROP_RATE = 0.1  # of whole residual branches, rising from 0 over the last stage

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from flax import nnx
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.layers import Block, Conv, batch_norm, max_pool
+from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool
 
 
 class Stage(Block):

@@ -7,7 +7,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, Stages, imagenet_normalize
-from iqa_jax.layers import Attend, Block, Conv, Dense
+from iqa_jax.nn.layers import Attend, Block, Conv, Dense
 
 Tokens = Float[Array, "batch tokens width"]
 

@@ -10,7 +10,6 @@ import safetensors
 import safetensors.numpy
 from flax import nnx
 
-from iqa_jax.arrays import fill
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.conversion import Architecture, convert
@@ -19,6 +18,7 @@ from iqa_jax.backbones.resnet import ResNet
 from iqa_jax.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.backbones.vit import VisionTransformer
 from iqa_jax.errors import UsageError, UserError, check_choice
+from iqa_jax.nn.arrays import fill
 
 FAMILIES = {
     "resnet": ResNet,

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from iqa_jax.data.database import Database
+from iqa_jax.databases.database import Database
 from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.results import Result, summarize
-from iqa_jax.inference import stack
 from iqa_jax.runtime import log, progress
-from iqa_jax.scoring import Scorer
+from iqa_jax.scoring.inference import stack
+from iqa_jax.scoring.scorer import Scorer
 
 
 def evaluate_scorer(scorer: Scorer, database: Database) -> tuple[Result, Metrics]:

@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from iqa_jax.data.labels import LEVELS
-from iqa_jax.evaluation.pages import data_uri
+from iqa_jax.labels import LEVELS
+from iqa_jax.pages import data_uri
 
 TRUE, PREDICTED = "#9aa3ad", "#2563c9"
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from iqa_jax.data.database import Database
+from iqa_jax.databases.database import Database
 from iqa_jax.evaluation.metrics import Metrics, srcc
-from iqa_jax.methods.prediction import Prediction
+from iqa_jax.methods.parts.prediction import Prediction
 
 
 def can_cluster() -> bool:

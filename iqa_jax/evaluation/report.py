@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from iqa_jax.config import flatten
-from iqa_jax.data.database import Database
+from iqa_jax.databases.database import Database
 from iqa_jax.evaluation import plots, text
 from iqa_jax.evaluation.metrics import METRICS, Metrics
-from iqa_jax.evaluation.pages import render, thumbnail
 from iqa_jax.evaluation.probes import can_cluster
 from iqa_jax.evaluation.published import published
 from iqa_jax.evaluation.results import Result
-from iqa_jax.inference import stack
+from iqa_jax.images.thumbnails import thumbnail
+from iqa_jax.pages import render
+from iqa_jax.scoring.inference import stack
 
 _MISSES, _DISTRIBUTIONS, _TSNE_POINTS = 8, 6, 1500
 
@@ -33,7 +34,7 @@ def render_report(
         columns["paper"] = paper.figures
     shown = [name for name in METRICS if any(c.get(name) is not None for c in columns.values())]
     return render(
-        "report.html",
+        "evaluation/report.html",
         metrics=metrics,
         scale=database.scale,
         columns=list(columns),

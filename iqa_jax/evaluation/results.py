@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from iqa_jax.data.database import Database
+from iqa_jax.databases.database import Database
 from iqa_jax.evaluation import metrics
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.probes import mean_tree, probe_metrics
-from iqa_jax.methods.prediction import Prediction
-from iqa_jax.output import as_text
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.scoring.rows import as_text
 
 FORMAT = 1
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from iqa_jax.losses.scores import Scalar, Scores, differences, mean_squared, order
-from iqa_jax.numerics import check_shapes
+from iqa_jax.nn.numerics import check_shapes
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from iqa_jax.numerics import check_shapes, safe_sqrt
+from iqa_jax.nn.numerics import check_shapes, safe_sqrt
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from iqa_jax.numerics import check_shapes, length
+from iqa_jax.nn.numerics import check_shapes, length
 
 Vectors = Float[Array, "batch width"]
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from iqa_jax.numerics import check_shapes, largest, safe_sqrt
+from iqa_jax.nn.numerics import check_shapes, largest, safe_sqrt
 
 Scores = Float[Array, " batch"]
 Scalar = Float[Array, ""]

@@ -1,12 +1,13 @@
-"""The methods. Each name is a module here that defines `METHOD`."""
+"""The methods: each one's model, loss and sampler."""
 
-METHODS = (
-    "gcn_mapper",
-    "rich_iqa",
-    "graph_iqa",
-    "graph_iqa_pretrain",
-    "dfss",
-    "dcq",
-    "blend",
-    "distortion_classifier",
-)
+# Each name's module here, which defines `METHOD`.
+METHODS = {
+    "gcn_mapper": "gcn_mapper.method",
+    "rich_iqa": "rich_iqa",
+    "graph_iqa": "graph_iqa.method",
+    "graph_iqa_pretrain": "graph_iqa.pretraining",
+    "dfss": "dfss.method",
+    "dcq": "dcq.method",
+    "blend": "blend",
+    "distortion_classifier": "dcq.distortion_classifier",
+}

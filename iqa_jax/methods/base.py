@@ -11,10 +11,11 @@ from flax import nnx
 from jaxtyping import Array, Bool
 from ml_collections import ConfigDict
 
-from iqa_jax.data.labels import Labels, Scale, severities
-from iqa_jax.data.sampling import Sampler, alone
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.prediction import LearnedScales, Prediction
+from iqa_jax.labels import Labels, Scale, severities
+from iqa_jax.methods import METHODS
+from iqa_jax.methods.parts.prediction import LearnedScales, Prediction
+from iqa_jax.methods.parts.sampling import Sampler, alone
 
 BACKBONE = "encoder.backbone."  # how the names of the backbone's arrays begin
 
@@ -109,6 +110,5 @@ class Method:
 
 
 def find_method(name: str) -> Method:
-    package = importlib.import_module("iqa_jax.methods")
-    check_choice("method", name, package.METHODS)
-    return importlib.import_module(f"iqa_jax.methods.{name}").METHOD
+    check_choice("method", name, METHODS)
+    return importlib.import_module(f"iqa_jax.methods.{METHODS[name]}").METHOD

@@ -8,13 +8,13 @@ from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
-from iqa_jax.data.labels import Labels
-from iqa_jax.data.sampling import with_partners
-from iqa_jax.layers import Dense, Random
+from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Features, Mask, Method, Model, Task, Terms
-from iqa_jax.methods.pooling import Pooled, PooledStages, Selection
-from iqa_jax.methods.prediction import Prediction
-from iqa_jax.methods.score_loss import score_terms
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.parts.sampling import with_partners
+from iqa_jax.methods.parts.score_loss import score_terms
+from iqa_jax.nn.layers import Dense, Random
 
 _BEST_DEPTH = 0.58  # from 0 at the pixels to 1 at the last stage
 _USUAL_SPREAD = 0.2

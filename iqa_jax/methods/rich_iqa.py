@@ -8,13 +8,13 @@ from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
-from iqa_jax.data.labels import LEVELS, Labels
-from iqa_jax.layers import Dense, batch_norm
+from iqa_jax.labels import LEVELS, Labels
 from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
-from iqa_jax.methods.pooling import Pooled, PooledStages, Selection, fit_selection
-from iqa_jax.methods.prediction import Prediction
-from iqa_jax.methods.score_loss import score_terms
-from iqa_jax.numerics import safe_sqrt, unit_length
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.parts.score_loss import score_terms
+from iqa_jax.nn.layers import Dense, batch_norm
+from iqa_jax.nn.numerics import safe_sqrt, unit_length
 
 _NODES = len(LEVELS)
 ByChannel = Float[Array, "batch channels 5"]  # one node for each quality level

@@ -8,8 +8,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax.config import check_config
-from iqa_jax.data.mixture import Mixture, open_databases
-from iqa_jax.data.splits import PARTS, Split
+from iqa_jax.databases.mixture import Mixture, open_databases
+from iqa_jax.databases.splits import PARTS, Split
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize

@@ -9,11 +9,11 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import checkpoints
-from iqa_jax.arrays import named_arrays
-from iqa_jax.data.mixture import Mixture
-from iqa_jax.data.preprocessing import Preprocessing
-from iqa_jax.inference import Encoder
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.runtime import cache_dir, in_threads, log, progress, write_atomically
+from iqa_jax.scoring.inference import Encoder
 
 
 class FeatureCache:

@@ -15,10 +15,10 @@ from etils import epath
 from ml_collections import ConfigDict
 
 from iqa_jax import checkpoints
-from iqa_jax.data.pipeline import Batch
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import log, progress
 from iqa_jax.training import cluster
+from iqa_jax.training.batches import Batch
 from iqa_jax.training.scalars import scalar_writer
 from iqa_jax.training.step import Arrays, State
 

@@ -9,11 +9,11 @@ import optax
 from flax import nnx
 from ml_collections import ConfigDict
 
-from iqa_jax.arrays import fill, named_arrays
-from iqa_jax.data.pipeline import Batch
 from iqa_jax.errors import check_choice
-from iqa_jax.layers import set_for_training
 from iqa_jax.methods.base import BACKBONE, Model, Task, Terms, find_method
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import set_for_training
+from iqa_jax.training.batches import Batch
 
 Arrays = dict[str, Any]
 

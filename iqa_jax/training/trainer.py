@@ -12,20 +12,21 @@ from ml_collections import ConfigDict
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.arrays import fill, named_arrays
 from iqa_jax.backbones.weights import load_backbone, random_backbone
-from iqa_jax.data.mixture import Mixture
-from iqa_jax.data.pipeline import RandomViews, training_batches
-from iqa_jax.data.preprocessing import Preprocessing
-from iqa_jax.data.splits import Split
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.databases.splits import Split
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.evaluation.metrics import srcc
-from iqa_jax.inference import Head, Predictor, stack
+from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
-from iqa_jax.methods.prediction import Prediction
-from iqa_jax.models import build_model
+from iqa_jax.methods.models import build_model
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.runtime import in_threads, log, progress
+from iqa_jax.scoring import shipped
+from iqa_jax.scoring.inference import Head, Predictor, stack
 from iqa_jax.training import cluster
+from iqa_jax.training.batches import RandomViews, training_batches
 from iqa_jax.training.feature_cache import FeatureCache
 from iqa_jax.training.loop import Loop, Progress
 from iqa_jax.training.step import Arrays, initial_state, make_step
@@ -127,7 +128,7 @@ class Trainer:
         return model, inherited, seen
 
     def _inherit(self, model: Model, index: int, split: Split) -> tuple[Arrays, set[str]]:
-        card, arrays = checkpoints.open_model(self.config.init, index)
+        card, arrays = shipped.open_model(self.config.init, index)
         seen = set(card["seen"])
         if leaked := len(seen.intersection(self.database.digests[split.test].tolist())):
             raise UserError(

@@ -1,0 +1,96 @@
+"""The `iqa-jax` command: flags in, exit status out.
+
+A command is a module with `add_flags` and `run`, and its docstring is its help. It imports what is
+heavy only when it runs.
+"""
+
+import argparse
+import errno
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import iqa_jax
+from iqa_jax.cli import compare, datasets, evaluate, export, heat_map, score, train
+from iqa_jax.errors import UserError
+
+_COMMANDS = {
+    "train": train,
+    "score": score,
+    "map": heat_map,
+    "export": export,
+    "evaluate": evaluate,
+    "compare": compare,
+    "datasets": datasets,
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="iqa-jax", description="Predict how people would rate the quality of an image."
+    )
+    parser.add_argument("--version", action="version", version=iqa_jax.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_flags(command)
+    return parser
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, rest, overrides = _parser(), [], {}
+    words = list(argv)
+    while words:
+        word = words.pop(0)
+        if not (word.startswith("--config.") and argv[0] == "train"):
+            rest.append(word)
+            continue
+        key, equals, value = word.removeprefix("--config.").partition("=")
+        if not equals:  # the value is the next word, or this switches something on
+            value = words.pop(0) if words and not words[0].startswith("--") else "true"
+        overrides[key] = value
+    return parser.parse_args(rest, argparse.Namespace(overrides=overrides))
+
+
+def _unraisable(event: "sys.UnraisableHookArgs") -> None:
+    """After a save or a load has failed, each array still under way would print a traceback."""
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0: all went well. 1: some files or the run failed. 2: wrong usage. 3: a score too low."""
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    log, handler = logging.getLogger("iqa_jax"), logging.StreamHandler()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    log.propagate = False
+    for library in ("absl", "asyncio"):  # we report what TFDS and Orbax raise
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _unraisable
+    try:
+        return _COMMANDS[arguments.command].run(arguments)
+    except UserError as error:
+        log.error("error: %s", error)
+        return error.exit_status
+    except BrokenPipeError:  # as in `iqa-jax score ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        advice = "Make room, and run the same command to carry on." if full else "Check the path."
+        log.error("error: %s. %s", error, advice)
+        return 1
+    except KeyboardInterrupt:
+        log.error("Interrupted.")
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True

@@ -1,0 +1,50 @@
+"""The flags and steps that several commands share."""
+
+import contextlib
+import os
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from iqa_jax.errors import UsageError
+from iqa_jax.runtime import cache_dir
+
+if TYPE_CHECKING:
+    from iqa_jax.scoring.scorer import Scorer
+
+
+def add_model_flags(parser: ArgumentParser, precision: bool = True) -> None:
+    parser.add_argument(
+        "--checkpoint", metavar="MODEL", help="default, fast, a workdir, or WORKDIR/split_N"
+    )
+    if precision:
+        parser.add_argument("--precision", choices=("auto", "float32", "bfloat16"))
+
+
+def add_report_flag(parser: ArgumentParser) -> None:
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="a self-contained page")
+
+
+def keep_compilations() -> None:
+    """Only the command does this: a library should leave JAX's settings to its caller."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        with contextlib.suppress(OSError):  # scoring works without a cache, too
+            jax.config.update("jax_compilation_cache_dir", str(cache_dir("compiled")))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def load_scorer(arguments: Namespace) -> "Scorer":
+    from iqa_jax.scoring.scorer import load
+
+    keep_compilations()
+    return load(arguments.checkpoint, precision=getattr(arguments, "precision", None))
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Before the work, not after it."""
+    for path in filter(None, paths):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise UsageError(f"Cannot write the file {path}. Choose another.")

@@ -1,1 +1,0 @@
-"""From files and tables to batches: decoding, labels, splits, distortions and the pipeline."""

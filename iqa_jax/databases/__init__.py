@@ -1,0 +1,1 @@
+"""Rated images: prepare a database, open it, mix it with others and split it."""

@@ -1,0 +1,228 @@
+"""The TFDS builder that every database extends. A database only lists its entries."""
+
+import abc
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+import filelock
+import numpy as np
+import tensorflow_datasets as tfds
+from PIL import Image
+
+from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.files import Files
+from iqa_jax.download import download
+from iqa_jax.errors import UserError, listed
+from iqa_jax.images.decoding import decoded, pixel_digest
+from iqa_jax.runtime import cache_dir, in_threads, log, progress
+
+SHARD_BYTES = 128 * 2**20  # TFDS holds a whole shard in memory while it writes it
+_STORED = ("name", "score", "sos", "histogram", "reference", "distortion", "level", "split")
+
+
+class _LocalInfo(tfds.core.DatasetInfo):
+    def initialize_from_bucket(self) -> None:
+        """TFDS would ask Google's bucket about this dataset, which is not there."""
+
+
+def variants(**descriptions: str) -> list[tfds.core.BuilderConfig]:
+    """A database's variants, the default first."""
+    return [tfds.core.BuilderConfig(name=k, description=v) for k, v in descriptions.items()]
+
+
+class Builder(tfds.core.ShardBasedBuilder):
+    """Stores a split `images`, and a split `references` where their pixels are at hand.
+
+    `info.metadata` has the scale, and each record without its bytes. Unlike
+    `GeneratorBasedBuilder`, this base class needs no TensorFlow for splits over 1,000 MiB.
+    """
+
+    VERSION = tfds.core.Version("1.0.0")  # of the stored format
+    SUMMARY: ClassVar[str]
+    HOMEPAGE: ClassVar[str] = ""
+    CITATION: ClassVar[str] = ""
+    URLS: ClassVar[tuple[str, ...]] = ()  # where the download is open
+    ACCESS: ClassVar[str] = ""  # otherwise, what to fetch by hand
+    PROXY: ClassVar[str] = ""  # if the labels are not human scores, what they are
+    OPTIONS: ClassVar[tuple[str, ...]] = ("path", "labels")
+    OWN_SPLIT: ClassVar[bool] = False  # whether a split in the labels is used unasked
+    url_infos = None  # TFDS would look for checksums in a folder that an editable install lacks
+
+    def __init__(self, **kwargs: Any):
+        self.options = self.normalize({k: kwargs.pop(k) for k in self.OPTIONS if k in kwargs})
+        super().__init__(**{**kwargs, "file_format": "array_record"})
+        self._original_state.update(self.options)
+
+    @staticmethod
+    def normalize(options: dict[str, Any]) -> dict[str, Any]:
+        """The options that are set, with their paths absolute."""
+        return {
+            key: str(Path(value).expanduser().absolute()) if key in ("path", "labels") else value
+            for key, value in options.items()
+            if value
+        }
+
+    @abc.abstractmethod
+    def _list(self, files: Files) -> Listing:
+        """Reads the labels, and finds each image with `files.image`."""
+
+    def _label(self, entry: Entry, image: Image.Image) -> Entry:
+        """A chance to compute labels from the pixels, once, as they are stored."""
+        return entry
+
+    def _urls(self) -> tuple[str, ...]:
+        return self.URLS
+
+    @classmethod
+    def how_to_get(cls) -> str:
+        if cls.URLS:
+            return f"Downloads by itself if no path is given. Home page: {cls.HOMEPAGE}"
+        return cls.ACCESS + (f" Home page: {cls.HOMEPAGE}" if cls.HOMEPAGE else "")
+
+    @contextlib.contextmanager
+    def listing(self) -> Iterator[Listing]:
+        """The entries, whose files can be read inside the `with` block."""
+        path, labels = (self.options.get(key) for key in ("path", "labels"))
+        if not path and self.URLS:
+            path = cache_dir("downloads", self.name, self.builder_config_name or "").as_posix()
+            for url in self._urls():
+                download(url, Path(path))
+        if not path:
+            raise UserError(
+                f"{self.name} needs a path (--config.data.path=DIR). {self.how_to_get()}"
+            )
+        with Files(Path(path), Path(labels) if labels else None) as files:
+            try:
+                listing = self._list(files)
+            except UserError:
+                raise
+            except (ValueError, LookupError, TypeError) as error:
+                raise UserError(
+                    f"The label files of {self.name} in {path} are not as the authors published "
+                    f"them ({type(error).__name__}: {error}). {self.how_to_get()}"
+                ) from error
+            files.check_images()
+            yield listing
+
+    def download_and_prepare(self, *, download_config: Any = None, **kwargs: Any) -> None:
+        """Builds the dataset, and builds it again whenever its images or labels have changed."""
+        config = download_config or tfds.download.DownloadConfig()
+        if config.manual_dir:
+            self.options.setdefault("path", str(Path(config.manual_dir).absolute()))
+        if not self.options and self.is_prepared():
+            self.options = dict(self.info.metadata["options"])
+            if not Path(self.options.get("path", "")).exists():
+                return  # the source is gone, so the prepared copy is all there is
+        folder = Path(self.data_dir)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(folder.parent / ".lock"), self.listing() as self._listing:
+            self._fingerprint = hashlib.sha256(repr(self._listing).encode()).hexdigest()
+            if self._is_current() and not config.download_mode.overwrite_dataset:
+                return
+            for leftover in folder.parent.glob("*incomplete*"):
+                shutil.rmtree(leftover)
+            if folder.exists():  # in one step, so that no half of it is ever taken for the whole
+                shutil.rmtree(folder.rename(folder.with_name("incomplete.old")))
+            log.info("Preparing %s in %s", self.name, folder)
+            config = dataclasses.replace(config, try_download_gcs=False)
+            super().download_and_prepare(download_config=config)
+
+    def is_prepared(self) -> bool:
+        return Path(self.data_dir, "dataset_info.json").exists()
+
+    def _is_current(self) -> bool:
+        if not self.is_prepared():
+            return False
+        if not self.info.metadata:  # another process built it while this one waited
+            self.info.read_from_directory(self.data_dir)
+        paths = [Path(p) for split in self.info.splits.values() for p in split.filepaths]
+        stored = sum(path.stat().st_size for path in paths if path.exists())
+        whole = stored == self.info.dataset_size
+        return whole and self.info.metadata["fingerprint"] == self._fingerprint
+
+    def _log_download_bytes(self) -> None:
+        """TFDS prints these two to standard output, where results go."""
+
+    _log_download_done = _log_download_bytes
+
+    def _info(self) -> tfds.core.DatasetInfo:
+        features = {
+            **dict.fromkeys(("name", "reference", "distortion", "split"), tfds.features.Text()),
+            **dict.fromkeys(("score", "sos"), _exact(())),
+            "histogram": _exact((None,)),
+            "level": np.int32,
+            "image": tfds.features.Tensor(shape=(), dtype=np.bytes_),
+        }
+        return _LocalInfo(
+            builder=self,
+            description=f"{self.SUMMARY} {self.PROXY}".strip(),
+            homepage=self.HOMEPAGE,
+            citation=self.CITATION,
+            features=tfds.features.FeaturesDict(features),
+            metadata=tfds.core.MetadataDict(),
+        )
+
+    def _download_and_prepare(self, dl_manager: Any, download_config: Any = None) -> None:
+        listing, metadata = self._listing, self.info.metadata
+        metadata.clear()
+        metadata.update(images=[], references=[], contents=listing.contents, options=self.options)
+        metadata["scale"] = dataclasses.asdict(listing.scale)
+        self._unreadable: list[str] = []
+        with progress(None, f"Preparing {self.name}", total=len(listing.entries)) as self._bar:
+            super()._download_and_prepare(dl_manager, download_config)
+        if self._unreadable:
+            raise UserError(
+                f"Replace these images, or remove their rows:\n{listed(self._unreadable)}"
+            )
+        metadata["fingerprint"] = self._fingerprint
+
+    def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Any]]:
+        entries = self._listing.entries
+        originals = {e.reference: e.reference_image for e in entries if e.reference_image}
+        references = [Entry(name, file, reference=name) for name, file in originals.items()]
+        return {
+            split: [functools.partial(self._records, split, shard) for shard in _shards(members)]
+            for split, members in {"images": entries, "references": references}.items()
+            if members
+        }
+
+    def _records(self, split: str, entries: list[Entry]) -> Iterator[tuple[str, dict[str, Any]]]:
+        for record in in_threads(functools.partial(self._record, split), entries):
+            self._bar.update(split == "images")
+            if isinstance(record, str):
+                self._unreadable.append(record)
+                continue
+            stored = {key: record[key] for key in _STORED}
+            self.info.metadata[split].append({**stored, "digest": record["digest"]})
+            histogram = np.array(record["histogram"], np.float64)
+            yield record["name"], {**stored, "histogram": histogram, "image": record["image"]}
+
+    def _record(self, split: str, entry: Entry) -> dict[str, Any] | str:
+        """The record, or what is wrong with its image."""
+        try:
+            data = entry.image.read()
+            with decoded(data) as image:
+                digest = pixel_digest(image)
+                entry = self._label(entry, image) if split == "images" else entry
+        except Exception as error:  # a damaged archive raises whatever its codec does
+            return f"{entry.image.path}: {error}"
+        return {key: getattr(entry, key) for key in _STORED} | {"image": data, "digest": digest}
+
+
+def _exact(shape: tuple[int | None, ...]) -> tfds.features.Tensor:
+    """TFDS would round float64 to float32 otherwise."""
+    return tfds.features.Tensor(shape=shape, dtype=np.float64, encoding="bytes")
+
+
+def _shards(entries: list[Entry]) -> list[list[Entry]]:
+    offsets = np.cumsum([0] + [entry.image.size for entry in entries[:-1]])
+    shards: dict[int, list[Entry]] = {}
+    for entry, offset in zip(entries, offsets, strict=True):
+        shards.setdefault(offset // SHARD_BYTES, []).append(entry)
+    return list(shards.values())

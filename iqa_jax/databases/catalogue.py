@@ -1,0 +1,37 @@
+"""`iqa-jax datasets`: what is supported, where to get it, and what is prepared."""
+
+import json
+from pathlib import Path
+
+from iqa_jax.databases.database import builders
+from iqa_jax.errors import check_choice
+from iqa_jax.runtime import cache_dir
+
+
+def _prepared(name: str) -> list[Path]:
+    found = cache_dir("datasets").glob(f"*/{name}/**/metadata.json")
+    return sorted(path for path in found if "incomplete" not in path.parent.name)
+
+
+def overview() -> str:
+    lines = [f"{'name':16}{'download':10}{'prepared':10}content"]
+    for name, builder in builders().items():
+        download = "open" if builder.URLS else "by hand" if builder.CITATION else "-"
+        lines.append(
+            f"{name:16}{download:10}{'yes' if _prepared(name) else '-':10}{builder.SUMMARY}"
+        )
+    return "\n".join([*lines, "", "`iqa-jax datasets NAME` says where to get one."])
+
+
+def describe(name: str) -> str:
+    name = name.partition("/")[0]
+    check_choice("database", name, builders())
+    builder = builders()[name]
+    lines = [builder.SUMMARY, builder.PROXY, builder.how_to_get()]
+    lines += [f"Cite: {builder.CITATION}"] * bool(builder.CITATION)
+    lines += [f"Variant {name}/{c.name}: {c.description}" for c in builder.BUILDER_CONFIGS]
+    for path in _prepared(name):
+        metadata = json.loads(path.read_text())
+        source = metadata["options"].get("path", "its default source")
+        lines.append(f"Prepared: {len(metadata['images'])} images from {source}, in {path.parent}")
+    return "\n".join(filter(None, lines))

@@ -1,0 +1,150 @@
+"""A prepared database, opened: its labels as arrays, and its images by row."""
+
+import functools
+import hashlib
+import importlib
+import json
+import pkgutil
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from iqa_jax import labels
+from iqa_jax.databases.builder import Builder
+from iqa_jax.errors import UsageError, UserError, check_choice
+from iqa_jax.labels import LABEL_KINDS, Labels, Scale
+from iqa_jax.runtime import cache_dir
+
+
+def builders() -> dict[str, type[Builder]]:
+    """Each module of `iqa_jax.datasets` holds the builder of its name."""
+    package = importlib.import_module("iqa_jax.datasets")
+    names = [module.name for module in pkgutil.iter_modules(package.__path__)]
+    return {name: tfds.builder_cls(name) for name in names if not name.startswith("_")}
+
+
+def open_database(name: str, **options: Any) -> "Database":
+    """`name` may end in /VARIANT. The database is prepared first, if it is not or has changed."""
+    name, _, variant = name.partition("/")
+    check_choice("database", name, builders())
+    cls = builders()[name]
+    if variant:
+        check_choice(f"variant of {name}", variant, [c.name for c in cls.BUILDER_CONFIGS])
+    options = {key: value for key, value in options.items() if value}
+    for key in options.keys() - set(cls.OPTIONS):
+        raise UsageError(
+            f"The database '{name}' takes no data.{key}. For your own images set "
+            "--config.data.name=folder; `iqa-jax datasets` lists the other names."
+        )
+    # Each source has its own copy, so that two runs never rebuild each other's.
+    source = json.dumps(cls.normalize(options), sort_keys=True)
+    folder = cache_dir("datasets") / hashlib.sha256(source.encode()).hexdigest()[:12]
+    builder = cls(data_dir=folder, config=variant or None, **options)
+    builder.download_and_prepare()
+    return Database(builder)
+
+
+class Database:
+    """Rows 0 to `len(self) - 1` are the rated images. The references' rows follow them."""
+
+    def __init__(self, builder: Builder):
+        self.builder = builder
+        self.name = "/".join(filter(None, [builder.name, builder.builder_config_name]))
+        self.proxy = builder.PROXY
+        metadata = builder.info.metadata
+        self.scale = Scale(**metadata["scale"])
+        self._rated = len(metadata["images"])
+        self._records = metadata["images"] + metadata["references"]
+        self._sources = builder.as_data_source()
+        self.names = self.column("name")
+        self.digests = self.column("digest")
+        self.distortions = tuple(sorted(set(self.column("distortion").tolist()) - {""}))
+
+    def __len__(self) -> int:
+        return self._rated
+
+    def __getitem__(self, row: int) -> bytes:
+        """The image file, as it came."""
+        split, index = ("images", row) if row < len(self) else ("references", row - len(self))
+        return self._sources[split][int(index)]["image"]
+
+    def column(self, field: str) -> np.ndarray:
+        return np.array([record[field] for record in self._records])
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the pixels and labels alone: moving or touching the files does not change it."""
+        content = [self._records, self.builder.info.metadata["scale"]]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    @functools.cached_property
+    def contents(self) -> np.ndarray:
+        """A name for each row, shared by all images of one reference and by identical images."""
+        references = self.column("reference")
+        own = np.where(references == "", self.names, references)
+        nodes, ends = np.unique([own, np.char.add("\n", self.digests)], return_inverse=True)
+        links = coo_array((np.ones(len(own)), tuple(ends.reshape(2, -1))), shape=(len(nodes),) * 2)
+        groups = connected_components(links, directed=False)[1][ends.reshape(2, -1)[0]]
+        first = dict(sorted(zip(groups, own, strict=True), reverse=True))
+        return np.array([first[group] for group in groups])
+
+    @property
+    def all_contents(self) -> list[str]:
+        """What splits are drawn from."""
+        return sorted(self.builder.info.metadata["contents"] or set(self.contents.tolist()))
+
+    def digests_behind(self, rows: np.ndarray) -> set[str]:
+        """Of these images, their references, and any pictures they were made from."""
+        references = set(self.column("reference")[rows].tolist())
+        sources = self.builder.info.metadata["contents"]
+        return {
+            *self.digests[rows].tolist(),
+            *(r["digest"] for r in self._records[len(self) :] if r["name"] in references),
+            *(digest for name in references for digest in sources.get(name, [])),
+        }
+
+    def related_to(self, digests: Collection[str]) -> np.ndarray:
+        """For each rated image: whether one of these pictures has its content, or is its source."""
+        sources = self.builder.info.metadata["contents"]
+        known = set(digests)
+        made_from = [name for name, found in sources.items() if not known.isdisjoint(found)]
+        same = self.contents[np.isin(self.digests, list(known))].tolist()
+        return np.isin(self.contents, same + made_from)[: len(self)]
+
+    @functools.cached_property
+    def label_kind(self) -> str:
+        """The richest kind of label that every image has."""
+        rated = self._records[: len(self)]
+        if all(record["histogram"] for record in rated):
+            return "histogram"
+        return "mos" if np.isnan(self.column("sos")[: len(self)]).any() else "mos_sos"
+
+    def labels(self, kind: str = "auto", a: float = 0.1304) -> Labels:
+        """`kind` says what the distribution is made from; `a` is the SOS hypothesis's constant."""
+        check_choice("labels.kind", kind, ("auto", *LABEL_KINDS))
+        kind = self.label_kind if kind == "auto" else kind
+        if LABEL_KINDS.index(kind) < LABEL_KINDS.index(self.label_kind):
+            raise UserError(
+                f"{self.name} has no '{kind}' labels. Set labels.kind to auto or {self.label_kind}."
+            )
+        mos = self.scale.to_unit(self.column("score").astype(float))
+        sos = self.column("sos") / self.scale.span
+        sos = labels.hypothesised_sos(mos, a) if kind == "mos" else sos
+        distribution = labels.gaussian_distribution(mos, sos, self.scale.levels)
+        if kind == "histogram":
+            votes = labels.rebin(np.array([r["histogram"] for r in self._records[: len(self)]]))
+            distribution[: len(self)] = votes if self.scale.higher_is_better else votes[:, ::-1]
+        types = {name: index for index, name in enumerate(self.distortions)}
+        rows = {name: row for row, name in enumerate(self.names) if row >= len(self)}
+        return Labels(
+            mos,
+            sos,
+            distribution,
+            np.array([types.get(name, -1) for name in self.column("distortion")]),
+            self.column("level"),
+            np.array([rows.get(name, -1) for name in self.column("reference")]),
+        )

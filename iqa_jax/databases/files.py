@@ -1,0 +1,136 @@
+"""Find a database's files by name: at any depth, in any letter case, packed or not."""
+
+import collections
+import contextlib
+import re
+import unicodedata
+from pathlib import Path, PurePosixPath
+
+from iqa_jax.errors import UserError, listed
+from iqa_jax.images.archives import ARCHIVE_SUFFIXES, File, members, on_disk, walk
+from iqa_jax.images.decoding import SUFFIXES
+
+
+def _parts(name: str) -> list[str]:
+    folded = unicodedata.normalize("NFC", name).casefold()
+    return [part for part in re.split(r"[\\/]", folded) if part not in ("", ".")]
+
+
+def _shared_tail(a: list[str], b: list[str]) -> int:
+    pairs = list(zip(reversed(a), reversed(b), strict=False))
+    return next((count for count, (x, y) in enumerate(pairs) if x != y), len(pairs))
+
+
+class Files(contextlib.ExitStack):
+    """The files in a folder or archive. Archives in a folder open when a name is not found."""
+
+    def __init__(self, root: Path, labels: Path | None = None):
+        super().__init__()
+        for path in (root, labels):
+            if path and not path.exists():
+                raise UserError(f"{path} does not exist. Check the path.")
+        if labels and labels.is_dir():
+            raise UserError(f"{labels} is a folder. Give the label file itself.")
+        self.root = root
+        self.given_labels = on_disk(labels) if labels else None
+        self.all: list[File] = []
+        self._by_name: dict[str, list[File]] = collections.defaultdict(list)
+        self._homes = [root, labels.parent] if labels else [root]
+        self._missing: list[str] = []
+        self._hints: list[str] = []
+        if root.is_dir():
+            paths = [path for path in walk(root) if path.is_file()]
+            self._add([on_disk(path, path.relative_to(root).as_posix()) for path in paths])
+            self._packed = [path for path in paths if path.name.lower().endswith(ARCHIVE_SUFFIXES)]
+        else:
+            self._add(members(root, self))
+            self._packed = []
+
+    def find(self, name: str) -> File | None:
+        """The file whose path ends in `name`. An image's extension may be left out."""
+        file = self._best(name) or self._outside(name)
+        if file is None and self.open_archives():
+            file = self._best(name)
+        return file
+
+    def labels(self, *names: str) -> File:
+        """The label file that the user gave, or else the first of these."""
+        return self.given_labels or self.need(*names)
+
+    def need(self, *names: str) -> File:
+        file = next(filter(None, map(self.find, names)), None)
+        if file is None:
+            raise self.error(f"There is no {' or '.join(names)} in {self.root}.")
+        return file
+
+    def image(self, *names: str) -> File:
+        """Like `need`, but `check_images` reports all the missing ones together."""
+        file = next(filter(None, map(self.find, names)), None)
+        if file is None:
+            self._missing.append(names[0])
+        return file or File(names[0], 0, "", bytes)
+
+    def check_images(self) -> None:
+        if self._missing:
+            count = len(self._missing)
+            raise self.error(
+                f"{self.root} lacks {count} rated images:\n{listed(self._missing, 20)}"
+            )
+
+    def error(self, message: str) -> UserError:
+        """`message`, and how to extract any archive here that could not be opened."""
+        return UserError("\n".join([message, *self._hints]))
+
+    def open_archives(self) -> bool:
+        """Whether there were any left."""
+        packed, self._packed = self._packed, []
+        loose = list(self.all)
+        for path in packed:
+            try:
+                self._add([f for f in members(path, self) if not self._is_among(f, loose)])
+            except UserError as error:
+                self._hints.append(str(error))
+        return bool(packed)
+
+    def _is_among(self, packed: File, loose: list[File]) -> bool:
+        twins = self._by_name.get(_parts(packed.path)[-1], [])
+        return any(f"/{f.path}".endswith(f"/{packed.path}") and f in loose for f in twins)
+
+    def _add(self, files: list[File]) -> None:
+        self.all += files
+        for file in files:
+            name = PurePosixPath(_parts(file.path)[-1])
+            keys = {name.name}
+            if name.suffix in SUFFIXES:
+                keys.add(name.stem)
+                if name.stem.isdecimal():  # a spreadsheet turns 007 into 7
+                    keys.add(f"/{int(name.stem)}")
+            for key in keys:
+                self._by_name[key].append(file)
+
+    def _best(self, name: str) -> File | None:
+        *folders, base = _parts(name) or [""]
+        foreign = re.match(r"[\\/]|[a-zA-Z]:", name)  # an absolute path, perhaps from elsewhere
+        if foreign and Path(name).is_file() and not Path(name).is_relative_to(self.root):
+            return None
+        ranked = collections.defaultdict(list)
+        for file in self._by_name.get(base) or self._by_name.get(f"/{base}", []):
+            own = _parts(file.path)[:-1]
+            shared = _shared_tail(folders, own)
+            # One path must end in the other, or blur/1.png would be taken for sharp/1.png.
+            if foreign or shared == min(len(folders), len(own)):
+                ranked[file.path == name.replace("\\", "/"), shared, own == folders].append(file)
+        if not ranked:
+            return None
+        first, *others = ranked[max(ranked)]
+        if any(other.size != first.size or other.read() != first.read() for other in others):
+            paths = ", ".join(file.path for file in [first, *others][:4])
+            raise UserError(f"'{name}' fits several files ({paths}); give its folder and extension")
+        return first
+
+    def _outside(self, name: str) -> File | None:
+        for home in self._homes:
+            with contextlib.suppress(OSError, ValueError):  # too long or odd for a file name
+                if (path := home / name.replace("\\", "/")).is_file():
+                    return on_disk(path.resolve())
+        return None

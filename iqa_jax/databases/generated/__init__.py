@@ -1,0 +1,1 @@
+"""Damage clean pictures, and give the results proxy labels."""

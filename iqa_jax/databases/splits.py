@@ -1,0 +1,132 @@
+"""Divide a database into training, validation and test parts that share no content."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iqa_jax.databases.database import Database
+from iqa_jax.errors import UsageError, UserError, check_choice
+from iqa_jax.runtime import log
+
+PARTS = ("train", "validation", "test")
+PROTOCOLS = ("auto", "random", "official", "leave_one_distortion_out")
+
+
+class Split(NamedTuple):
+    """The rows of each part."""
+
+    train: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray
+    held_out: str = ""  # the distortion type that only the test part has
+
+
+def _shuffled(contents: Sequence[str], seed: int, index: int) -> np.ndarray:
+    # RandomState, unlike Generator, promises the same stream in every NumPy version.
+    return np.random.RandomState([seed, index]).permutation(sorted(set(contents)))
+
+
+def _share(fraction: float, total: int) -> int:
+    return max(1, round(fraction * total)) if fraction else 0
+
+
+def random_split(
+    contents: np.ndarray,
+    seed: int,
+    index: int,
+    *,
+    test: float,
+    validation: float,
+    population: Sequence[str] = (),
+) -> Split:
+    """Shares are of the contents in `population`, which by default are those of the images.
+
+    The test part does not depend on the validation share, nor on the order of the images.
+    """
+    if min(test, validation) < 0 or test + validation >= 1:
+        raise UsageError(
+            "protocol.test and protocol.validation must be shares that sum to under 1."
+        )
+    order = _shuffled(population or contents.tolist(), seed, index)
+    tested = _share(test, len(order))
+    held = tested + _share(validation, len(order))
+    if held >= len(order):
+        raise UserError(
+            f"{len(order)} different contents are too few for a training, a validation and a test "
+            "part. Add images, or set protocol.validation=0."
+        )
+    parts = order[held:], order[tested:held], order[:tested]
+    return Split(*(np.flatnonzero(np.isin(contents, part)) for part in parts))  # type: ignore[arg-type]
+
+
+def official_split(
+    parts: np.ndarray, contents: np.ndarray, seed: int, index: int, *, validation: float
+) -> Split:
+    """The labels' own split, less the training images whose content is also held out."""
+    if not (parts == "train").any():
+        raise UserError("These labels mark no training images. Set protocol.name=random.")
+    test, held = parts == "test", parts == "validation"
+    held &= ~np.isin(contents, contents[test])
+    train = (parts == "train") & ~np.isin(contents, contents[test | held])
+    dropped = int((~(train | held | test)).sum())
+    if dropped and not index:
+        log.warning(
+            "%d images stay out of training and validation: the labels' split puts the same "
+            "picture, or one with the same reference, in a later part.",
+            dropped,
+        )
+    if not held.any():
+        order = _shuffled(contents[train].tolist(), seed, index)
+        held = train & np.isin(contents, order[: _share(validation, len(order))])
+    return Split(np.flatnonzero(train & ~held), np.flatnonzero(held), np.flatnonzero(test))
+
+
+def leave_one_out(
+    split: Split, types: np.ndarray, digests: np.ndarray, held_out: str, share_content: bool
+) -> Split:
+    """Tests on one distortion type and trains on the others.
+
+    With `share_content`, as in the papers, every reference is on both sides.
+    """
+    train, validation, test = split[:3]
+    if share_content:
+        train, test = np.union1d(train, test), np.arange(len(types))
+    test = test[types[test] == held_out]
+    unseen = (types != held_out) & ~np.isin(digests, digests[test])
+    return Split(train[unseen[train]], validation[unseen[validation]], test, held_out)
+
+
+def make_splits(database: Database, count: int, seed: int, protocol: Any) -> list[Split]:
+    """`protocol` is the config's section of that name."""
+    check_choice("protocol.name", protocol.name, PROTOCOLS)
+    rated = slice(len(database))
+    contents, parts = database.contents[rated], database.column("split")[rated]
+    own = protocol.name == "auto" and database.builder.OWN_SPLIT and (parts != "").all()
+    if own or protocol.name == "official":
+        validation = protocol.validation
+        splits = [
+            official_split(parts, contents, seed, i, validation=validation) for i in range(count)
+        ]
+    else:
+        shares = {"test": protocol.test, "validation": protocol.validation}
+        population = database.all_contents
+        splits = [
+            random_split(contents, seed, i, **shares, population=population) for i in range(count)
+        ]
+    if protocol.name == "leave_one_distortion_out":
+        if len(database.distortions) < 2:
+            raise UserError(
+                f"{database.name} has no distortion types to leave out. Set protocol.name=random."
+            )
+        types, digests = database.column("distortion")[rated], database.digests[rated]
+        splits = [
+            leave_one_out(split, types, digests, name, protocol.share_content)
+            for split in splits
+            for name in database.distortions
+        ]
+    if any(len(split.train) < 2 for split in splits):
+        raise UserError(
+            "Fewer than two images are left to train on. Add images, or hold fewer out."
+        )
+    return splits

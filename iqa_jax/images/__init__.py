@@ -1,0 +1,1 @@
+"""Files, archives and objects in; sRGB pixels and views out."""

@@ -1,0 +1,1 @@
+"""The DCQ loss, and the networks that its paper trains with it."""

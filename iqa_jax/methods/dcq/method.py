@@ -1,0 +1,82 @@
+"""The host networks of the DCQ loss (Yuan and Wang 2024). The loss is in `iqa_jax.losses`."""
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from iqa_jax.backbones.base import Backbone
+from iqa_jax.backbones.weights import load_backbone
+from iqa_jax.errors import UsageError, check_choice
+from iqa_jax.labels import Labels
+from iqa_jax.methods.base import Features, Mask, Method, Model, Task
+from iqa_jax.methods.dcq.dbcnn import DBCNN
+from iqa_jax.methods.dcq.hyper_iqa import HyperIQA
+from iqa_jax.methods.dcq.maniqa import MANIQA
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.parts.score_loss import score_loss
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import Dense
+
+
+class LinearHead(nnx.Module):
+    """One dense layer on pooled features: the paper's ResNet-50 and VGG-16 hosts."""
+
+    def __init__(self, selection: Selection, *, rngs: nnx.Rngs):
+        self.selection = selection
+        # Not zero: the monotonicity loss is flat at a constant prediction.
+        self.dense = Dense(selection.size, 1, init=nnx.initializers.normal(1e-3), rngs=rngs)
+
+    def __call__(self, features: Pooled, mask: Mask) -> Prediction:
+        selected = self.selection(features, mask).reshape(len(features), -1)
+        return Prediction(0.5 + self.dense(selected)[:, 0])
+
+
+class MeanOfViews(nnx.Module):
+    """For the hosts that give each view a score and a weight."""
+
+    def __call__(self, views: Float[Array, "batch views 2"], mask: Mask) -> Prediction:
+        return Prediction(jnp.average(views[..., 0], axis=1, weights=views[..., 1] * mask))
+
+
+def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    model, size = config.model, config.views.size
+    hosts = {
+        "dbcnn": lambda: DBCNN(backbone, model.width, rngs=rngs),
+        "hyper_iqa": lambda: HyperIQA(backbone, size, model.width, rngs=rngs),
+        "maniqa": lambda: MANIQA(
+            backbone, size, model.width, model.swin_factor, model.dropout, rngs=rngs
+        ),
+    }
+    check_choice("model.host", model.host, ("linear", *hosts))
+    if model.host in hosts:
+        return Model(hosts[model.host](), MeanOfViews())
+    head = LinearHead(Selection.configured(backbone, config), rngs=rngs)
+    return Model(PooledStages.configured(backbone, config), head)
+
+
+def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+    if config.model.host == "linear":
+        model.head.selection.fit(features)
+    if config.model.host != "dbcnn" or config.model.second_stream == "random":
+        return
+    if config.model.second_stream:
+        try:
+            fill(
+                model.encoder.second_stream,
+                named_arrays(load_backbone(config.model.second_stream)[0]),
+            )
+        except ValueError as error:
+            raise UsageError(
+                f"model.second_stream must be an S-CNN of model.width: {error}"
+            ) from error
+    elif config.backbone.pretrained and not config.init:
+        raise UsageError(
+            "DBCNN's second stream needs weights. Pretrain it with the config dcq:second_stream "
+            "and set init to that workdir; or set model.second_stream to a safetensors file, or "
+            "to 'random'."
+        )
+
+
+METHOD = Method(build, score_loss, prepare)

@@ -1,0 +1,1 @@
+"""DFSS-IQA, for screen content."""

@@ -1,0 +1,1 @@
+"""GraphIQA, in its two phases."""

@@ -1,0 +1,40 @@
+"""GraphIQA's second phase: regress scores from the graph of an image's own views."""
+
+import jax.numpy as jnp
+from flax import nnx
+from ml_collections import ConfigDict
+
+from iqa_jax.backbones.base import Backbone
+from iqa_jax.errors import check_choice
+from iqa_jax.methods.base import Mask, Method, Model, Task
+from iqa_jax.methods.graph_iqa.distortion_graph import FuzzyPredictor, GraphBuilder, image_graphs
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.parts.score_loss import score_loss
+
+
+class Head(nnx.Module):
+    def __init__(self, selection: Selection, model: ConfigDict, *, rngs: nnx.Rngs):
+        check_choice("model.edge_summary", model.edge_summary, ("self", "row_mean"))
+        self.selection, self.graph, self.edge_summary = selection, model.graph, model.edge_summary
+        self.use_nodes, self.use_edges = model.use_nodes, model.use_edges
+        width = model.use_nodes * model.node_width + model.use_edges * model.edge_width
+        self.builder = GraphBuilder.configured(selection.view_size, model, rngs) if width else None
+        self.regressor = FuzzyPredictor(width or selection.view_size, model.gaussian, rngs=rngs)
+
+    def __call__(self, features: Pooled, mask: Mask) -> Prediction:
+        x = image_graphs(self.selection.each_view(features), self.graph)
+        if self.builder is not None:
+            nodes, edges = self.builder(x)
+            own = self.edge_summary == "self"
+            edges = jnp.einsum("...iic->...ic", edges) if own else edges.mean(-2)
+            x = jnp.concatenate([nodes] * self.use_nodes + [edges] * self.use_edges, axis=-1)
+        return Prediction(0.5 + self.regressor(x).mean((1, 2)) / 4)  # as wide as levels 1 to 5
+
+
+def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    head = Head(Selection.configured(backbone, config), config.model, rngs=rngs)
+    return Model(PooledStages.configured(backbone, config), head)
+
+
+METHOD = Method(build, score_loss, fit_selection)

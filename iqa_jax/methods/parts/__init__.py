@@ -1,0 +1,1 @@
+"""What methods share: pooling, predictions, the score loss and samplers."""

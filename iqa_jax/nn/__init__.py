@@ -1,0 +1,1 @@
+"""Layers, numerics and named arrays: every choice by platform and precision."""

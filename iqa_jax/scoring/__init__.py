@@ -1,0 +1,1 @@
+"""Load a model and score images with it: rows, maps, the gallery and exports."""

@@ -1,0 +1,150 @@
+"""Run a model on any number of images, in batches of a fixed shape, on all local devices.
+
+Fixed shapes keep the number of compilations small, and a score independent of its neighbours.
+"""
+
+import collections
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from iqa_jax.images.array_images import ArrayImages
+from iqa_jax.images.preprocessing import Preprocessing, Views
+from iqa_jax.methods.base import Model
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.nn.layers import round_weights, set_precision
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _predict(graph: nnx.GraphDef, state: nnx.State, *inputs: Any) -> Prediction:
+    return nnx.merge(graph, state)(*inputs)._replace(extras=None)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _encode(graph: nnx.GraphDef, state: nnx.State, pixels: jax.Array) -> jax.Array:
+    return nnx.merge(graph, state)(pixels / 255)
+
+
+class _Compiled:
+    """A module in evaluation mode, copied to each local device."""
+
+    def __init__(self, module: nnx.Module):
+        mesh = Mesh(jax.local_devices(), ("batch",))
+        self.devices = mesh.size
+        self.by_row = NamedSharding(mesh, PartitionSpec("batch"))
+        module = nnx.clone(module)
+        module.eval()
+        round_weights(module)
+        self.graph, state = nnx.split(module)
+        self.state = jax.device_put(state, NamedSharding(mesh, PartitionSpec()))
+
+
+class Encoder(_Compiled):
+    """Views in, features out."""
+
+    def program(self, size: int) -> str:
+        """The computation as text, for telling whether features on disk are this encoder's."""
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.state)
+        pixels = jax.ShapeDtypeStruct((1, size, size, 3), np.uint8)
+        return _encode.lower(self.graph, state, pixels).as_text()
+
+    def __call__(self, images: Iterable[Views]) -> Iterator[np.ndarray]:
+        """Each image's features, in order. An image without views passes through empty."""
+        counts: collections.deque[int] = collections.deque()
+
+        def views() -> Iterator[np.ndarray]:
+            for image in images:
+                counts.append(len(image))
+                yield from image
+
+        ready: list[np.ndarray] = []
+        for features in itertools.chain(self._chunks(views()), [np.empty(0)]):
+            ready.extend(features)
+            while counts and counts[0] <= len(ready):
+                count = counts.popleft()
+                yield np.array(ready[:count])
+                del ready[:count]
+
+    def _chunks(self, views: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        for first in views:
+            # A CPU is quickest on what fits its cache; an accelerator needs more to be busy.
+            budget = 2**17 if jax.default_backend() == "cpu" else 2**22
+            size = self.devices * max(1, budget // first[..., 0].size)
+            chunk = [first, *itertools.islice(views, size - 1)]
+            pixels = jax.device_put(_pad(np.stack(chunk), size), self.by_row)
+            yield np.asarray(_encode(self.graph, self.state, pixels))[: len(chunk)]
+
+
+class Head(_Compiled):
+    """Features in, predictions out."""
+
+    def __call__(
+        self, features: np.ndarray, batch_size: int, pad_views: bool = False
+    ) -> Prediction:
+        """For images with equally many views. `pad_views` rounds their number up to 2**n."""
+        views = features.shape[1]
+        slots = 1 << (views - 1).bit_length() if pad_views else views
+        size = self.devices * batch_size
+        mask = np.tile(np.arange(slots) < views, (size, 1))
+        outputs = []
+        for start in range(0, len(features), size):
+            batch = _pad(_pad(features[start : start + size], slots, axis=1), size)
+            inputs = jax.device_put((batch, mask), self.by_row)
+            outputs.append(jax.device_get(_predict(self.graph, self.state, *inputs)))
+        return jax.tree.map(lambda array: array[: len(features)], stack(outputs))
+
+
+class Predictor:
+    """Views in, one prediction for each image out."""
+
+    def __init__(self, model: Model, preprocessing: Preprocessing):
+        self.encoder, self.head = Encoder(model.encoder), Head(model.head)
+        self.pad_views = preprocessing.crops < 0
+
+    def __call__(self, images: Iterable[Views]) -> Iterator[Prediction | None]:
+        """Each prediction is a batch of one. An image without views gives None."""
+        for features in self.encoder(images):
+            yield self.head(features[None], 1, self.pad_views) if len(features) else None
+
+
+class Differentiable:
+    """Images in, predictions out, all in JAX and in float32, for the caller to transform."""
+
+    def __init__(self, model: Model, preprocessing: Preprocessing):
+        model = nnx.clone(model)
+        model.eval()
+        set_precision(model, "float32")
+        self.preprocessing = preprocessing
+        self.graph, self.state = nnx.split(model)
+
+    def __call__(self, images: jax.Array) -> Prediction:
+        """`images` are a batch of 8-bit pixels, or of floats on 0..1."""
+        return _from_pixels(self.graph, self.preprocessing, self.state, images)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _from_pixels(
+    graph: nnx.GraphDef, preprocessing: Preprocessing, state: nnx.State, images: jax.Array
+) -> Prediction:
+    whole_numbers = images.dtype == np.uint8
+    pixels = images.astype(np.float32) * (1 if whole_numbers else 255)
+    views = preprocessing.views(ArrayImages(pixels, rounded=whole_numbers))
+    prediction = nnx.merge(graph, state)(jnp.stack([view.pixels for view in views], axis=1))
+    return prediction._replace(probes=None, extras=None)
+
+
+def stack(predictions: Iterable[Any]) -> Prediction:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *predictions)
+
+
+def _pad(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, size - array.shape[axis])
+    return np.pad(array, widths) if size > array.shape[axis] else array

@@ -1,0 +1,93 @@
+"""Write scores as they come: CSV, JSON Lines, or a table for a terminal."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+from iqa_jax.errors import UsageError
+
+if TYPE_CHECKING:
+    from iqa_jax.scoring.scorer import Score
+
+COLUMNS = ("path", "mos", "sos", "p1", "p2", "p3", "p4", "p5", "error")
+_FORMULA = r"'*[-=+@\t\r]"
+
+Row = tuple[str, float | None]  # an image's path and its MOS as written; None if it failed
+
+
+def as_text(cell: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    return f"'{cell}" if re.match(_FORMULA, cell) else cell
+
+
+def style_of(path: Path) -> str:
+    if path.suffix.lower() not in (".csv", ".jsonl"):
+        raise UsageError(f"--output must end in .csv or .jsonl, not '{path.name}'.")
+    return path.suffix.lower()[1:]
+
+
+def _values(score: "Score") -> list[Any]:
+    numbers = [score.mos, score.sos, *(score.distribution or [None] * 5)]
+    return [score.path, *(n if n is None else round(n, 6) for n in numbers), score.error]
+
+
+def write_scores(
+    scores: Iterable["Score"], file: TextIO, style: str, header: bool = True
+) -> Iterator[Row]:
+    """Writes each score when its row is asked for."""
+    rows = csv.writer(file, lineterminator="\n")
+    # The csv module would leave a carriage return in a name unquoted.
+    quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    if header and style == "csv":
+        rows.writerow(COLUMNS)
+    if header and style == "table":
+        print(*(f"{name:>7}" for name in COLUMNS[1:-1]), " path", file=file)
+    for score in scores:
+        path, *numbers, error = values = _values(score)
+        if style == "jsonl":
+            print(json.dumps(dict(zip(COLUMNS, values, strict=True))), file=file)
+        elif style == "csv":
+            (quoted if "\r" in path else rows).writerow([as_text(path), *numbers, error])
+        else:
+            cells = [f"{'':7}" if n is None else f"{n:7.3f}" for n in numbers]
+            name = path if path.isprintable() else ascii(path)
+            print(*cells, f" {name}: {error}" if error else f" {name}", file=file)
+        file.flush()
+        yield path, numbers[0]
+
+
+def finished_rows(path: Path) -> list[Row]:
+    """The whole rows. A row that was cut short is removed."""
+    with path.open(newline="", encoding="utf-8", errors="surrogateescape") as file:
+        ends = [0]  # in bytes, after each line
+
+        def lines() -> Iterable[str]:
+            for line in file:
+                ends.append(ends[-1] + len(line.encode("utf-8", "surrogateescape")))
+                if line.endswith(("\n", "\r")):
+                    yield line
+
+        done, kept = [], 0
+        try:
+            if style_of(path) == "jsonl":
+                rows = ([json.loads(line)[key] for key in COLUMNS] for line in lines())
+            else:
+                rows = csv.reader(lines())  # type: ignore[assignment]
+                if tuple(next(rows, COLUMNS)) != COLUMNS:
+                    raise ValueError("another header")
+            for row in rows:
+                if len(row) == len(COLUMNS):
+                    unquote = style_of(path) == "csv" and re.match(f"'{_FORMULA}", row[0])
+                    name = row[0][1:] if unquote else row[0]
+                    done.append((name, None if row[-1] else float(row[1])))
+                    kept = ends[-1]
+        except (ValueError, KeyError, TypeError, csv.Error) as error:
+            raise UsageError(
+                f"{path} is not an output of `iqa-jax score`. Pass another --output."
+            ) from error
+    with path.open("rb+") as raw:
+        raw.truncate(kept)
+    return done

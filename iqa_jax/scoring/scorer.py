@@ -1,0 +1,163 @@
+"""Restore a checkpoint and score images with it."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from PIL import Image
+
+from iqa_jax import checkpoints
+from iqa_jax.backbones.weights import build_backbone, load_backbone
+from iqa_jax.config import stored_config
+from iqa_jax.errors import UserError
+from iqa_jax.images.decoding import ImageError, ImageLike
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.labels import Scale
+from iqa_jax.methods.base import BACKBONE, Model, Task
+from iqa_jax.methods.models import build_model
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.runtime import in_threads, log
+from iqa_jax.scoring import shipped
+from iqa_jax.scoring.inference import Differentiable, Predictor
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """How people would rate one image, on the scorer's scale. Higher is always better."""
+
+    mos: float | None
+    sos: float | None = None  # None, like `distribution`, if the method predicts none
+    distribution: tuple[float, ...] | None = None  # the shares of bad, poor, fair, good, excellent
+    path: str | None = None
+    error: str | None = None  # only from `Scorer.stream`; then there is no `mos`
+
+
+class Scorer:
+    """Made by `iqa_jax.load`."""
+
+    def __init__(self, card: checkpoints.Card, model: Model):
+        self._card = card
+        self._scale = Scale(**card["task"]["scale"])
+        self._preprocessing = Preprocessing(**card["preprocessing"])
+        self._predictor = Predictor(model, self._preprocessing)
+        self._differentiable = Differentiable(model, self._preprocessing)
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The worst and the best score of the database that the model was trained on."""
+        return self._scale.low, self._scale.high
+
+    def score(self, images: Iterable[ImageLike] | ImageLike) -> list[Score]:
+        """One score for each path, file's bytes, PIL image or array. A bad image is an error."""
+        scores = []
+        for index, score in enumerate(self.stream(images)):
+            if score.error:
+                raise ImageError(f"{score.path or f'Image {index}'}: {score.error}")
+            scores.append(score)
+        return scores
+
+    def stream(self, images: Iterable[ImageLike] | ImageLike) -> Iterator[Score]:
+        """Like `score`, but lazy, in constant memory, and with a bad image's `error` set."""
+        scale = self._scale
+        for path, error, prediction in self._predict(_several(images)):
+            if prediction is None:
+                yield Score(None, path=path, error=error)
+                continue
+            mos = scale.from_unit(prediction.mos.item())
+            if prediction.sos is None or prediction.distribution is None:
+                yield Score(mos, path=path)
+            else:
+                shares = tuple(prediction.distribution[0].tolist())
+                yield Score(mos, scale.span * prediction.sos.item(), shares, path)
+
+    def apply(self, images: jax.typing.ArrayLike) -> jax.Array:
+        """The MOS of sRGB images of the shape (..., height, width, 3), as an array of shape (...).
+
+        Pure, so it works under `jit`, `vmap` and `grad`. Pixels are floats on 0..1, or `uint8`.
+        """
+        pixels = jnp.asarray(images)
+        kind_fits = pixels.dtype == np.uint8 or jnp.issubdtype(pixels.dtype, jnp.floating)
+        if pixels.ndim < 3 or pixels.shape[-1] != 3 or not pixels.size or not kind_fits:
+            raise UserError(
+                "apply takes floats on 0..1, or uint8, of the shape (..., height, width, 3); not "
+                f"{pixels.dtype} of the shape {pixels.shape}."
+            )
+        batch = pixels.reshape(-1, *pixels.shape[-3:])
+        return self._outputs(batch)["mos"].reshape(pixels.shape[:-3])
+
+    def _outputs(self, images: jax.Array) -> dict[str, jax.Array]:
+        mos, sos, distribution, *_ = self._differentiable(images)
+        outputs = {"mos": self._scale.from_unit(mos)}
+        if sos is not None and distribution is not None:
+            outputs |= {"sos": self._scale.span * sos, "distribution": distribution}
+        return outputs
+
+    def _predict(self, images: Iterable[ImageLike]) -> Iterator[tuple[Any, Any, Prediction | None]]:
+        """Each image's path, error and prediction."""
+        waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
+
+        def views() -> Iterator[Any]:
+            for path, error, pixels in in_threads(self._read, images):
+                waiting.append((path, error))
+                yield pixels
+
+        for prediction in self._predictor(views()):
+            yield *waiting.popleft(), prediction
+
+    def _read(self, image: ImageLike) -> tuple[str | None, str | None, Any]:
+        path = os.fspath(image) if isinstance(image, str | os.PathLike) else None
+        try:
+            return path, None, self._preprocessing(image)
+        except ImageError as error:
+            return path, str(error), ()
+
+
+def _several(images: Any) -> Iterable[ImageLike]:
+    one = isinstance(images, str | bytes | os.PathLike | Image.Image)
+    return [images] if one or (hasattr(images, "__array__") and np.ndim(images) < 4) else images
+
+
+def load(
+    checkpoint: str | os.PathLike[str] | None = None, *, precision: str | None = None
+) -> Scorer:
+    """Opens "default" (also without a name), "fast", a workdir, or `WORKDIR/split_N`.
+
+    `precision` is "auto", "float32" or "bfloat16"; by default, as in training.
+    """
+    card, arrays = shipped.open_model("default" if checkpoint is None else os.fspath(checkpoint))
+    if card["proxy"]:
+        log.warning("This model was trained on '%s'. %s", card["database"], card["proxy"])
+    if not card["task"]["scale"]["higher_is_better"]:
+        log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
+    return Scorer(card, _restore(card, arrays, precision))
+
+
+def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
+    config, origin, task = (
+        stored_config(card["config"]),
+        card["backbone"],
+        Task.from_json(card["task"]),
+    )
+    config.precision = precision or config.precision
+
+    backbone = None
+    if origin and not any(name.startswith(BACKBONE) for name in arrays):
+        backbone, fetched = load_backbone(origin["hub"])
+        if fetched.digest != origin["digest"]:
+            raise UserError(
+                f"The weights of {origin['hub']} are not those this model was trained with. "
+                "Delete them from the Hugging Face cache, so that they download again."
+            )
+        arrays = {BACKBONE + k: v for k, v in named_arrays(backbone).items()} | dict(arrays)
+    elif origin:
+        backbone = nnx.eval_shape(lambda: build_backbone(origin["architecture"], nnx.Rngs(0)))
+    model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)
+    fill(model, arrays)
+    return model

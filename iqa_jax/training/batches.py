@@ -1,0 +1,65 @@
+"""The Grain pipeline of training batches. A batch depends only on the seed and its step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import grain
+import numpy as np
+from PIL import Image
+
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.images.decoding import decoded
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.labels import Labels
+from iqa_jax.methods.parts.sampling import Sampler
+from iqa_jax.runtime import WORKERS
+
+Loader = Callable[[int, np.random.Generator], np.ndarray]  # a row's views or features
+_KEPT_PIXELS = 400_000_000  # 1.6 GB
+
+
+class Batch(NamedTuple):
+    inputs: Any  # views or features
+    labels: Labels
+
+
+class RandomViews:
+    """Loads views. As many decoded images as fit a fixed budget are kept for the next epoch."""
+
+    def __init__(self, database: Mixture, preprocessing: Preprocessing):
+        self.database, self.preprocessing = database, preprocessing
+        self.kept: dict[int, Image.Image] = {}
+        self.room = _KEPT_PIXELS
+
+    def __call__(self, row: int, rng: np.random.Generator) -> np.ndarray:
+        with decoded(self.kept.get(row) or self.database[row]) as image:
+            if row not in self.kept and image.width * image.height <= self.room:
+                self.kept[row] = image
+                self.room -= image.width * image.height
+            return self.preprocessing.cut(image, rng)
+
+
+def training_batches(
+    load: Loader,
+    labels: Labels,
+    train: np.ndarray,
+    sampler: Sampler,
+    *,
+    batch_size: int,
+    seed: int,
+    steps: range,
+    shard: tuple[int, int] = (0, 1),
+) -> grain.IterDataset:
+    """`shard` is this process's index and the process count: it loads its part of each batch."""
+    draw = sampler(labels, train)
+
+    def make(step: int, shuffled: np.ndarray) -> Batch:
+        whole = draw(shuffled, np.random.default_rng([seed, step]))
+        rows, crops = (np.split(part, shard[1])[shard[0]].tolist() for part in whole)
+        rngs = (np.random.default_rng([seed, step, 1 + crop]) for crop in crops)
+        return Batch(np.stack(list(map(load, rows, rngs))), labels.take(rows))
+
+    epochs = grain.MapDataset.source(train.tolist()).shuffle(seed).repeat()
+    batches = epochs.batch(batch_size).map_with_index(make)[steps.start : steps.stop]
+    options = grain.ReadOptions(num_threads=WORKERS, prefetch_buffer_size=2 * WORKERS)
+    return batches.to_iter_dataset(options)

@@ -1,0 +1,69 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+import iqa_jax
+from iqa_jax.databases.database import open_database
+from iqa_jax.methods.graph_iqa.distortion_graph import GraphBuilder, normalize_adjacency
+from iqa_jax.methods.parts.sampling import type_triplets
+from tests.helpers import abstract_model, parameters, tiny_config
+
+
+def textbook(weights):
+    weights = weights + np.eye(len(weights))
+    degrees = np.diag(weights.sum(1) ** -0.5)
+    return degrees @ weights @ degrees
+
+
+def test_published_sizes():
+    head = abstract_model("graph_iqa_pretrain:paper").head
+    parts = head.builder.nodes, head.builder.edges, head.type_network, head.level_predictor
+    assert list(map(parameters, parts)) == [12_589_056, 2_654_208, 2_752_512, 2_233_442]
+    assert parameters(abstract_model("graph_iqa:paper")) == 40_984_738
+
+
+def test_negative_degrees_give_no_nan():
+    weights = np.array([[0, -1.0], [-3, 0]])
+    assert np.isfinite(jax.grad(lambda w: normalize_adjacency(w).sum())(weights)).all()
+
+
+def test_edges_against_numpy():
+    sizes = {"node_width": 8, "edge_width": 2, "node_layers": 1, "edge_layers": 2}
+    builder = GraphBuilder(4, **sizes, edges_from="features", rngs=nnx.Rngs(0))
+    x = np.random.RandomState(0).rand(3, 4).astype("f")
+    unit = x / np.linalg.norm(x, axis=1, keepdims=True)
+    edges = np.array([a * b for a, b in itertools.product(unit, unit)])
+    lengths = np.linalg.norm(edges, axis=1)
+    graph = textbook(edges @ edges.T / np.outer(lengths, lengths))
+    first, second = (np.array(layer.kernel) for layer in builder.edges.layers)
+    expected = graph @ np.maximum(graph @ edges @ first, 0) @ second
+    np.testing.assert_allclose(builder(x)[1], expected.reshape(3, 3, 2), atol=1e-6)
+
+
+def test_triplets_of_types(rated):
+    labels, train = open_database("folder", path=rated).labels(), np.arange(30)
+    rows = type_triplets(labels, train)(np.arange(4), np.random.default_rng(0)).rows
+    anchor, positive, negative = map(set, labels.distortion[rows].reshape(3, 4))
+    assert anchor == positive != negative
+    assert len(anchor) == len(negative) == 1
+    assert set(rows) <= set(train)
+
+
+def test_pretraining_scores_by_level_and_starts_fine_tuning(rated, tmp_path):
+    first = tmp_path / "first"
+    config = tiny_config(rated, "graph_iqa_pretrain", max_steps=150, optimizer__learning_rate=0.02)
+    metrics = iqa_jax.train_and_evaluate(config, first)
+    assert metrics["srcc"] > 0.5
+    assert metrics["probes"]["type_code"]["distortion"]["v_measure"] > 0.5
+    tuning = {"init": first, "max_steps": 1, "optimizer__learning_rate": 0}
+    iqa_jax.train_and_evaluate(tiny_config(rated, "graph_iqa", **tuning), tmp_path / "second")
+    before, after = (iqa_jax.checkpoints.open_model(p)[1] for p in (first, tmp_path / "second"))
+    name = "head.builder.edges.layers.0.kernel"
+    np.testing.assert_array_equal(before[name], after[name])
+    with pytest.raises(iqa_jax.UserError, match="test images"):
+        iqa_jax.train_and_evaluate(
+            tiny_config(rated, "graph_iqa", **tuning, seed=1), tmp_path / "x"
+        )

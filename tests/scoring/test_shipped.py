@@ -1,0 +1,107 @@
+"""The shipped models, on photos that they have not seen."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import onnxruntime
+import pytest
+from PIL import Image, ImageFilter
+from skimage import data
+
+import iqa_jax
+from benchmarks.falling import DAMAGE
+from iqa_jax.cli import main
+from iqa_jax.config import stored_config
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.scoring import shipped
+from iqa_jax.scoring.export import exported
+from tests.helpers import ROOT, flags, read_json
+
+
+@pytest.fixture(scope="module")
+def fast():
+    return iqa_jax.load("fast", precision="float32")
+
+
+@pytest.fixture(scope="module")
+def photo():
+    return Image.fromarray(data.coffee())
+
+
+@pytest.mark.parametrize("name", shipped.SHIPPED)
+def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
+    files = [
+        path for path in (ROOT / "iqa_jax/scoring/shipped" / name).rglob("*") if path.is_file()
+    ]
+    assert sum(path.stat().st_size for path in files) < 20e6
+    assert not any(b"/checkpoints/" in path.read_bytes() for path in files)  # a machine's path
+    card, _ = shipped.open_model(name)
+    recipe = iqa_jax.load_config(f"blend:{name}", {"protocol.test": 0})
+    assert stored_config(card["config"]).to_dict() == recipe.to_dict()
+    assert card["preprocessing"] == dataclasses.asdict(Preprocessing(**recipe.views))
+    assert len(card["backbone"]["hub"].partition("@")[2]) == 40
+
+
+def test_the_default_needs_no_arguments(photo):
+    scorer = iqa_jax.load()
+    good, bad = scorer.score([photo, photo.filter(ImageFilter.GaussianBlur(5))])
+    assert scorer.scale == (0, 100)
+    assert good.mos > 60 and bad.mos < 40
+    for score in (good, bad):
+        assert score.mos == pytest.approx(np.dot(score.distribution, [10, 30, 50, 70, 90]), 1e-5)
+        assert 10 < score.sos < 25
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_the_score_falls_with_damage(fast, photo, kind):
+    damage, strengths = DAMAGE[kind]
+    scores = fast.score([photo, damage(photo, strengths[2]), damage(photo, strengths[4])])
+    assert (np.diff([score.mos for score in scores]) < -2).all()
+
+
+@pytest.mark.parametrize("half", [np.s_[:, :150], np.s_[100:]])
+def test_the_map_shows_a_blurred_half(photo, half, tmp_path):
+    small = photo.reduce(2)
+    pixels, blurred = np.array(small), np.zeros((200, 300), bool)
+    pixels[half], blurred[half] = np.asarray(small.filter(ImageFilter.GaussianBlur(3)))[half], True
+    Image.fromarray(pixels).save(path := tmp_path / "half.png")
+    words = ["map", str(path), "--checkpoint", "fast", "--output", str(tmp_path / "map.npy")]
+    assert main(words) == 0
+    scores = np.load(tmp_path / "map.npy")
+    assert np.mean((scores < np.median(scores)) == blurred) > 0.85
+
+
+def test_onnx_runtime_agrees(fast, photo):
+    pixels = np.asarray(photo.resize((900, 601)))
+    session = onnxruntime.InferenceSession(exported(fast, ".onnx", (1, 601, 900)))
+    mos, sos, _ = session.run(None, {"images": pixels[None]})
+    (score,) = fast.score([pixels])
+    np.testing.assert_allclose([mos[0], sos[0]], [score.mos, score.sos], atol=0.1)
+
+
+def test_a_step_along_the_gradient_raises_the_score(fast, photo):
+    ascend = jax.jit(jax.value_and_grad(fast.apply))
+    image = np.asarray(photo.reduce(2), np.float32) / 255
+    before, slope = ascend(image)
+    assert ascend(image + np.sign(slope) / 2550)[0] > before + 0.5
+    for grey in (0, 0.5, 1):
+        assert np.isfinite(ascend(np.full_like(image, grey))[1]).all()
+
+
+def test_adapting_learns_another_taste(fast, photo, tmp_path):
+    """This rater likes black and white, and rates on a scale of 1 to 5."""
+    rng, rows = np.random.default_rng(0), ["image,mos"]
+    for index in range(24):
+        (x, y), (mode, mos) = rng.integers(170, size=2), [("RGB", 1.5), ("L", 4.5)][index % 2]
+        photo.crop((x, y, x + 224, y + 224)).convert(mode).save(tmp_path / f"{index}.png")
+        rows.append(f"{index}.png,{mos}")
+    (tmp_path / "labels.csv").write_text("\n".join(rows))
+    keys = {"data.path": tmp_path, "protocol.test": 0.3, "batch_size": 8, "max_steps": 100}
+    words = ["train", "--config", "adapt:fast", "--workdir", str(tmp_path / "run"), *flags(keys)]
+    assert main(words) == 0
+    assert read_json(tmp_path / "run/metrics.json")["plcc"] > 0.7
+    adapted, pair = iqa_jax.load(tmp_path / "run"), [photo, photo.convert("L")]
+    assert adapted.scale == (1, 5)
+    (before,), (after,) = (np.diff([s.mos for s in model.score(pair)]) for model in (fast, adapted))
+    assert before < 0 < after
