@@ -61,6 +61,8 @@ def base_config(
                 "mode": "cached",  # "frozen" also keeps the weights, but sees random views; "tuned"
                 "normalize": True,  # each position's channels, before pooling
                 "rank": 0,  # if set, "tuned" trains only changes of this rank to the dense layers
+                "statistics": "batch",  # or "fixed": "tuned" keeps batch normalisation's as they are
+                "frozen_stages": 0,  # "tuned" leaves the stem and the first so many stages alone
             },
             "views": {
                 "size": 224,
@@ -76,6 +78,7 @@ def base_config(
             },
             "optimizer": {
                 "learning_rate": 1e-3,
+                "backbone_factor": 1.0,  # the backbone learns at this multiple of that rate
                 "schedule": "cosine",  # or "constant"
                 "warmup": 0.0,  # a share of the steps
                 "weight_decay": 0.0,

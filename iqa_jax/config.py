@@ -19,7 +19,8 @@ _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no
 _AT_LEAST_ONE = ("splits", "batch_size", "epochs", "validate_epochs")
 # Keys that some stored configs lack, with the values that such runs had in effect.
 _LATER_KEYS = {
-    "backbone": {"rank": 0},
+    "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
+    "optimizer": {"backbone_factor": 1.0},
     "views": {"squares": 0, "inset": False, "mirror": False},
 }
 
@@ -71,6 +72,7 @@ def check_config(config: ConfigDict) -> None:
     check_choice("backbone.mode", config.backbone.mode, ("cached", "frozen", "tuned"))
     if config.backbone.rank and config.backbone.mode != "tuned":
         raise UsageError("backbone.rank needs backbone.mode=tuned.")
+    check_choice("backbone.statistics", config.backbone.statistics, ("batch", "fixed"))
     check_choice("select", config.select, ("best", "last"))
     check_choice("precision", config.precision, ("auto", "float32", "bfloat16"))
 
