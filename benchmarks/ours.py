@@ -13,12 +13,12 @@ from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.models import build_model
+from iqa_jax.methods.models import build_loss, build_model
 from iqa_jax.methods.parts.pooling import PooledStages
 from iqa_jax.nn.layers import matmul, resolve_precision, set_precision
 from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training.batches import Batch, training_batches
-from iqa_jax.training.step import initial_state, make_step
+from iqa_jax.training.step import Learning, initial_state, make_step
 from iqa_jax.training.trainer import Trainer
 
 
@@ -34,8 +34,8 @@ def fine_tuning(precision: str) -> Work:
     task = Task(Scale(0, 1))
     model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
     step, state = (
-        make_step(model, config, task),
-        jax.tree.map(np.array, initial_state(model, config)),
+        make_step(model, build_loss(config, task), Learning.of(config)),
+        jax.tree.map(np.array, initial_state(model, Learning.of(config))),
     )
     batch = Batch(pixels(TRAINING)[:, None], Labels(np.linspace(0, 1, TRAINING[0]), *[None] * 5))
 
@@ -71,9 +71,9 @@ def share_of_waiting(steps: int = 8) -> float:
     config = iqa_jax.load_config("dcq:resnet50", {"batch_size": TRAINING[0]})
     trainer = Trainer(config, Mixture([open_database("demo")]))
     model = build_model(config, trainer.backbone, trainer.task, seed=0)
-    step = make_step(model, config, trainer.task)
+    step = make_step(model, trainer.loss, trainer.learning)
     state, rows = (
-        jax.tree.map(np.array, initial_state(model, config)),
+        jax.tree.map(np.array, initial_state(model, Learning.of(config))),
         np.arange(len(trainer.database)),
     )
     batches = training_batches(

@@ -61,7 +61,7 @@ def base_config(
                 "mode": "cached",  # "frozen" also keeps the weights, but sees random views; "tuned"
                 "normalize": True,  # each position's channels, before pooling
                 "rank": 0,  # if set, "tuned" trains only changes of this rank to the dense layers
-                "statistics": "batch",  # or "fixed": "tuned" keeps batch normalisation's as they are
+                "statistics": "batch",  # or "fixed": "tuned" leaves batch normalisation's alone
                 "frozen_stages": 0,  # "tuned" leaves the stem and the first so many stages alone
             },
             "views": {

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
+from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels, Scale, severities
 from iqa_jax.methods import METHODS
 from iqa_jax.methods.parts.prediction import LearnedScales, Prediction
@@ -58,6 +59,27 @@ class Task:
         return table[labels.distortion, labels.level - 1]
 
 
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What a method's network is made from."""
+
+    model: ConfigDict  # the config's section, whose keys are the method's own
+    views: Preprocessing
+    normalize: bool  # each position's channels, before pooling
+    cached: bool  # the encoder's features are stored, for any head to use
+    pretrained: bool  # the encoder starts from published weights, and not from another run's
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """What a method's loss depends on, besides the batch."""
+
+    weights: ConfigDict  # the config's section `loss`
+    task: Task
+    batch_size: int  # before a sampler adds to the batch
+    sos_constant: float  # the SOS hypothesis's
+
+
 class Model(nnx.Module):
     """An encoder that takes one view at a time, and a head that takes an image's views together.
 
@@ -89,21 +111,22 @@ class Model(nnx.Module):
         return prediction._replace(extras={**(prediction.extras or {}), "mapped": mapped})
 
 
+Loss = Callable[[Prediction, Labels], Terms]
 Features = Callable[[], np.ndarray]  # computes the training images' features, if asked
 
 
-def _nothing(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+def _nothing(model: Model, design: Design, labels: Labels, features: Features) -> None:
     pass
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    # (config, backbone, task, rngs). Reads and downloads nothing: restoring calls it too.
-    build: Callable[[ConfigDict, Any, Task, nnx.Rngs], Model]
-    # (config, task, prediction, labels): pure, and over the whole batch.
-    loss: Callable[[ConfigDict, Task, Prediction, Labels], Terms]
+    # Its second argument is the backbone. Reads and downloads nothing: restoring calls it too.
+    build: Callable[[Design, Any, Task, nnx.Rngs], Model]
+    # Pure, and over the whole batch.
+    loss: Callable[[Objective, Prediction, Labels], Terms]
     # Sets what comes from files or from the training part, before the first step.
-    prepare: Callable[[Model, ConfigDict, Labels, Features], None] = _nothing
+    prepare: Callable[[Model, Design, Labels, Features], None] = _nothing
     sampler: Sampler = alone
     # Shrinks a batch of cached features, once, to a form that gives the same predictions.
     condense: Callable[[Model, np.ndarray], np.ndarray] = lambda model, features: features

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Features, Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.sampling import with_partners
@@ -54,16 +53,17 @@ class Head(nnx.Module):
         return Prediction.of_distribution(nnx.softmax(logits), self.levels)
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    sizes = {"hidden": config.model.hidden, "dropout": config.model.dropout}
-    head = Head(Selection.configured(backbone, config), task.scale.levels, **sizes, rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    sizes = {"hidden": design.model.hidden, "dropout": design.model.dropout}
+    head = Head(Selection.configured(backbone, design), task.scale.levels, **sizes, rngs=rngs)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """People's ratings are learned as they are. Of proxy labels, only the gaps within pairs."""
-    weights, count = config.loss, config.batch_size
-    proxy = jnp.isin(labels.database, jnp.array(task.proxies))[:count] if task.proxies else False
+    weights, count = objective.weights, objective.batch_size
+    proxies = objective.task.proxies
+    proxy = jnp.isin(labels.database, jnp.array(proxies))[:count] if proxies else False
     rated = jnp.logical_not(proxy)
     mos = jnp.where(proxy, jax.lax.stop_gradient(prediction.mos[:count]), labels.mos[:count])
     emd = losses.earth_movers(prediction.distribution, labels.distribution)[:count]
@@ -84,12 +84,12 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     return terms
 
 
-def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
     """Quality lives in the middle stages, so these get the largest values."""
     selection = model.head.selection
     selection.fit(features)
     depth = (np.arange(len(selection.widths)) + 0.5) / len(selection.widths)
-    weights = np.exp(-config.model.focus * (depth - _BEST_DEPTH) ** 2).repeat(selection.widths)
+    weights = np.exp(-design.model.focus * (depth - _BEST_DEPTH) ** 2).repeat(selection.widths)
     selection.scale[...] *= (weights / np.sqrt(np.mean(weights**2)))[None, None]
 
 

@@ -1,4 +1,6 @@
-"""Make a model from a config, for training or to fill from a checkpoint."""
+"""From a config to its model and its loss. The methods themselves never see a config."""
+
+import functools
 
 import jax.numpy as jnp
 from flax import nnx
@@ -6,13 +8,29 @@ from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.errors import UsageError
-from iqa_jax.methods.base import Model, Task, find_method
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.methods.base import Design, Loss, Model, Objective, Task, find_method
 from iqa_jax.methods.parts.prediction import LearnedScales
 from iqa_jax.nn.layers import Dense, set_precision
 
 
+def design_of(config: ConfigDict) -> Design:
+    return Design(
+        config.model,
+        Preprocessing(**config.views),
+        normalize=config.backbone.normalize,
+        cached=config.backbone.mode == "cached",
+        pretrained=config.backbone.pretrained and not config.init,
+    )
+
+
+def build_loss(config: ConfigDict, task: Task) -> Loss:
+    objective = Objective(config.loss, task, config.batch_size, config.labels.a)
+    return functools.partial(find_method(config.method).loss, objective)
+
+
 def build_model(config: ConfigDict, backbone: Backbone | None, task: Task, seed: int) -> Model:
-    model = find_method(config.method).build(config, backbone, task, nnx.Rngs(seed))
+    model = find_method(config.method).build(design_of(config), backbone, task, nnx.Rngs(seed))
     if config.loss.score == "linearity":
         model.logistic = nnx.Param(jnp.array([jnp.log(4.0), 0.5]))  # starts near the identity
     if task.other_scales:

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import LEVELS, Labels
-from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.score_loss import score_terms
@@ -110,17 +109,17 @@ class Head(nnx.Module):
         return Prediction.of_distribution(nnx.softmax(logits), self.levels)
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     keys = ("hidden", "memory_width", "memory_weight", "transpose")
-    selection = Selection.configured(backbone, config)
-    head = Head(selection, task.scale.levels, **{key: config.model[key] for key in keys}, rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+    selection = Selection.configured(backbone, design)
+    head = Head(selection, task.scale.levels, **{key: design.model[key] for key in keys}, rngs=rngs)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """The SOS is drawn toward what the SOS hypothesis expects of the *predicted* MOS."""
-    weights, mos = config.loss, prediction.mos
-    expected = safe_sqrt(config.labels.a * mos * (1 - mos))
+    weights, mos = objective.weights, prediction.mos
+    expected = safe_sqrt(objective.sos_constant * mos * (1 - mos))
     return {
         "emd": weights.emd_weight
         * losses.earth_movers(prediction.distribution, labels.distribution).mean(),

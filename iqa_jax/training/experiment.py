@@ -4,7 +4,6 @@ import hashlib
 import os
 from pathlib import Path
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax.config import check_config
@@ -16,6 +15,7 @@ from iqa_jax.evaluation.results import Result, measure, predictions_csv, summari
 from iqa_jax.methods.base import Model
 from iqa_jax.runtime import log
 from iqa_jax.training import cluster
+from iqa_jax.training.examiner import Examiner
 from iqa_jax.training.loop import Progress
 from iqa_jax.training.trainer import Trainer
 from iqa_jax.training.workdir import Workdir
@@ -50,9 +50,10 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
         for index, split in enumerate(splits):
             folder.write(f"split_{index}/images.json", _names(list(databases), mixture, split))
             model, progress = trainer.train(index, split, folder.split(index))
+            shown = split._replace(test=split.test[:0]) if config.protocol.blind else split
             for part, section in enumerate(databases):
                 if part not in trainer.task.proxies:
-                    result = _test(trainer, model, progress, split, part, index)
+                    result = _test(trainer.examiner, model, progress, shown, part, index)
                     results.setdefault(section, []).append(result)
         about = {"method": config.method, "preset": config.preset, "left_out": 0}
         metrics = {key: summarize(databases[key], found, **about) for key, found in results.items()}
@@ -77,15 +78,14 @@ def _names(sections: list[str], mixture: Mixture, split: Split) -> dict[str, obj
 
 
 def _test(
-    trainer: Trainer, model: Model, progress: Progress, split: Split, part: int, index: int
+    examiner: Examiner, model: Model, progress: Progress, split: Split, part: int, index: int
 ) -> Result:
     """Split `index`'s model on the database with the number `part`."""
-    mixture = trainer.database
+    mixture = examiner.database
     database = mixture.parts[part]
     train, validation, test = (mixture.own_rows(part, rows) for rows in split[:3])
-    test = np.zeros(0, int) if trainer.config.protocol.blind else test
     on_validation, on_test = (
-        trainer.predict(model, mixture.rows[part][rows]) if len(rows) else None
+        examiner.predict(model, mixture.rows[part][rows]) if len(rows) else None
         for rows in (validation, test)
     )
     about: Metrics = {

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 from etils import epath
-from ml_collections import ConfigDict
 
 from iqa_jax import checkpoints
 from iqa_jax.errors import UserError
@@ -39,12 +38,13 @@ class Progress:
 
 @dataclasses.dataclass
 class Loop:
-    config: ConfigDict
     train_step: Callable[..., Any]
     batches: Callable[[range], Iterable[Batch]]
     validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
     steps: int
-    steps_per_epoch: int
+    validate_steps: int  # between two looks at the validation part
+    select: str  # "best" or "last"
+    checkpoint_seconds: float
     seed: int
     home: epath.Path  # the split's folder
     card: checkpoints.Card
@@ -74,7 +74,7 @@ class Loop:
                 bar.set_postfix(loss=self._record(jax.device_get(terms)), refresh=False)
                 bar.update()
                 self._select()
-                overdue = time.monotonic() - saved >= self.config.checkpoint_seconds
+                overdue = time.monotonic() - saved >= self.checkpoint_seconds
                 stop, overdue = cluster.anyone(bool(caught), overdue)
                 if stop or overdue or self.progress.finished:
                     self._save()
@@ -123,14 +123,13 @@ class Loop:
 
     def _select(self) -> None:
         now, srcc = self.progress, None
-        every = self.config.validate_epochs * self.steps_per_epoch
-        if not (now.finished or (self.validate and now.step % every == 0)):
+        if not (now.finished or (self.validate and now.step % self.validate_steps == 0)):
             return
         variables = jax.tree.map(np.array, self.state.variables)  # the next step reuses the buffers
         if self.validate and (srcc := self.validate(variables)) is not None:
             self._log({"validation_srcc": srcc})
         best = now.selected_srcc
-        if self.config.select == "last" or best is None or (srcc is not None and srcc > best):
+        if self.select == "last" or best is None or (srcc is not None and srcc > best):
             self.selected, now.selected_step, now.selected_srcc = variables, now.step, srcc
 
     def _save(self) -> None:

@@ -1,5 +1,6 @@
 """One step of Adam on the global batch, compiled once for all splits."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from flax import nnx
 from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import BACKBONE, Model, Task, Terms, find_method
+from iqa_jax.methods.base import BACKBONE, Loss, Model, Terms
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
 from iqa_jax.training.batches import Batch
@@ -26,8 +27,21 @@ class State(NamedTuple):
     second_moments: Arrays
 
 
-def initial_state(model: Model, config: ConfigDict) -> State:
-    tuned = config.backbone.mode == "tuned" and not config.backbone.rank
+@dataclasses.dataclass(frozen=True)
+class Learning:
+    """Which variables learn, and how. The first two are the config's sections."""
+
+    backbone: ConfigDict
+    optimizer: ConfigDict
+    remat: bool
+
+    @classmethod
+    def of(cls, config: ConfigDict) -> "Learning":
+        return cls(config.backbone, config.optimizer, config.remat)
+
+
+def initial_state(model: Model, learning: Learning) -> State:
+    tuned = learning.backbone.mode == "tuned" and not learning.backbone.rank
     trained = {
         name: array
         for name, array in named_arrays(model, nnx.Param).items()
@@ -45,25 +59,24 @@ def learning_rate(optimizer: ConfigDict, step: jax.Array, steps: jax.Array) -> j
     return optimizer.learning_rate * warmth * decay
 
 
-def make_gradients(model: Model, config: ConfigDict, task: Task) -> Callable[..., Any]:
+def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[..., Any]:
     """(trained, all variables, batch, key) to the gradients, the terms and the new variables."""
     graph, abstract = nnx.split(nnx.eval_shape(lambda: nnx.clone(model)))
-    method = find_method(config.method)
 
     def objective(trained: Arrays, variables: Arrays, batch: Batch, key: jax.Array) -> Any:
         model = nnx.merge(graph, abstract, copy=True)
         fill(model, variables | trained)
-        set_for_training(model, key, config.remat)
+        set_for_training(model, key, learning.remat)
         prediction = model(batch.inputs, batch.labels.database)
-        terms = method.loss(config, task, prediction, batch.labels)
+        terms = loss(prediction, batch.labels)
         updated = named_arrays(model)
         return sum(terms.values()), (terms, {name: updated[name] for name in variables})
 
     return jax.grad(objective, has_aux=True)
 
 
-def make_step(model: Model, config: ConfigDict, task: Task) -> Callable[..., tuple[State, Terms]]:
-    gradients_of, optimizer = make_gradients(model, config, task), config.optimizer
+def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+    gradients_of, optimizer = make_gradients(model, loss, learning), learning.optimizer
     adam = optax.scale_by_adam()
 
     def train_step(state: State, batch: Batch, step: Any, steps: Any, seed: Any) -> Any:

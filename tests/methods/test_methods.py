@@ -10,9 +10,10 @@ import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.methods.base import BACKBONE
+from iqa_jax.methods.models import build_loss
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.scoring.export import exported
-from iqa_jax.training.step import initial_state, make_step
+from iqa_jax.training.step import Learning, initial_state, make_step
 from tests.helpers import TINY, blank_batch, picture, read_csv, tiny_config, tiny_model
 
 
@@ -36,8 +37,10 @@ def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(nam
 @pytest.mark.parametrize("name", TINY)
 def test_flat_images_give_finite_gradients(name, rated):
     model, config, task = tiny_model(rated, name, backbone__mode="tuned")
-    state = jax.tree.map(np.array, initial_state(model, config))
-    _, terms = make_step(model, config, task)(state, blank_batch(config), 0, 1, 0)
+    state = jax.tree.map(np.array, initial_state(model, Learning.of(config)))
+    _, terms = make_step(model, build_loss(config, task), Learning.of(config))(
+        state, blank_batch(config), 0, 1, 0
+    )
     assert np.isfinite(list(terms.values())).all()
 
 
@@ -75,15 +78,24 @@ def test_flat_images_give_finite_gradients(name, rated):
 )
 def test_an_ablation_needs_no_code(name, keys, rated):
     model, config, task = tiny_model(rated, name, **keys)
-    state = initial_state(model, config)
+    state = initial_state(model, Learning.of(config))
     after, terms = jax.eval_shape(
-        make_step(model, config, task), state, blank_batch(config), 0, 1, 0
+        make_step(model, build_loss(config, task), Learning.of(config)),
+        state,
+        blank_batch(config),
+        0,
+        1,
+        0,
     )
     assert after.variables.keys() == state.variables.keys()
     assert all(term.shape == () for term in terms.values())
     usual, *rest = tiny_model(rated, name)
     lowered = [
-        str(jax.make_jaxpr(make_step(m, c, t))(initial_state(m, c), blank_batch(c), 0, 1, 0))
+        str(
+            jax.make_jaxpr(make_step(m, build_loss(c, t), Learning.of(c)))(
+                initial_state(m, Learning.of(c)), blank_batch(c), 0, 1, 0
+            )
+        )
         for m, c, t in ((model, config, task), (usual, *rest))
     ]
     assert lowered[0] != lowered[1]

@@ -7,6 +7,7 @@ from scipy.special import expit
 from iqa_jax import load_config
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods import rich_iqa
+from iqa_jax.methods.models import build_loss
 from iqa_jax.methods.parts.prediction import Prediction
 from tests.helpers import abstract_model, parameters
 
@@ -54,8 +55,6 @@ def test_loss_by_hand_on_koniq_scale():
         np.array([[0, 0.5, 0, 0.5, 0]]), Scale.of_grades(1, 5).levels
     )
     labels = Labels(np.array([0.75]), None, np.array([[0, 0, 0, 1.0, 0]]), None, None, None)
-    terms = rich_iqa.loss(
-        load_config("rich_iqa:paper", {"labels.a": 0.09}), None, prediction, labels
-    )
+    terms = build_loss(load_config("rich_iqa:paper", {"labels.a": 0.09}), None)(prediction, labels)
     expected = {"emd": 100 * np.sqrt(0.1), "l1": 5, "sos": 0.5 * (1 - np.sqrt(0.09 * 2 * 2)) ** 2}
     assert jax.tree.map(float, terms) == pytest.approx(expected, rel=1e-5)

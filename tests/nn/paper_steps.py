@@ -4,7 +4,8 @@ from flax import nnx
 
 from iqa_jax import load_config
 from iqa_jax.config import config_names
-from iqa_jax.training.step import initial_state, make_step
+from iqa_jax.methods.models import build_loss
+from iqa_jax.training.step import Learning, initial_state, make_step
 from tests.helpers import TASK, abstract_model, blank_batch
 
 PAPERS = [name for name in config_names() if name not in ("adapt", "blend")]
@@ -14,8 +15,14 @@ def paper_step(name, **keys):
     """The step at full size in bfloat16, and arguments for it that hold no weights."""
     keys["precision"] = "bfloat16"
     config, model = load_config(f"{name}:paper", keys), abstract_model(f"{name}:paper", **keys)
-    state = nnx.eval_shape(lambda model: initial_state(model, config), model)
-    return make_step(model, config, TASK), (state, blank_batch(config), 0, 1, 0)
+    state = nnx.eval_shape(lambda model: initial_state(model, Learning.of(config)), model)
+    return make_step(model, build_loss(config, TASK), Learning.of(config)), (
+        state,
+        blank_batch(config),
+        0,
+        1,
+        0,
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from iqa_jax.databases.mixture import Mixture
 from iqa_jax.methods.models import build_model
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import training_batches
-from iqa_jax.training.step import initial_state, make_gradients
+from iqa_jax.training.step import Learning, initial_state, make_gradients
 from iqa_jax.training.trainer import Trainer
 from tests.helpers import TINY, tiny_config
 
@@ -35,9 +35,9 @@ def gradients(rated, method):
         load, trainer.labels, np.arange(60), trainer.method.sampler, **options
     )
     replicated, by_row = cluster.shardings()
-    state = cluster.place(initial_state(model, config), replicated)
+    state = cluster.place(initial_state(model, Learning.of(config)), replicated)
     trained = {name: state.variables[name] for name in state.first_moments}
-    step = jax.jit(make_gradients(model, config, trainer.task), out_shardings=replicated)
+    step = jax.jit(make_gradients(model, trainer.loss, trainer.learning), out_shardings=replicated)
     found, (terms, variables) = step(
         trained, state.variables, cluster.place(batch, by_row), jax.random.key(0)
     )

@@ -4,12 +4,11 @@ import jax.numpy as jnp
 import optax
 from flax import nnx
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Images
 from iqa_jax.errors import UserError
 from iqa_jax.labels import Labels, severities
-from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.dcq.dbcnn import second_stream
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.nn.layers import Dense
@@ -37,17 +36,17 @@ class Head(nnx.Module):
         return Prediction(nnx.softmax(logits) @ jnp.array(self.scores), extras={"logits": logits})
 
 
-def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
+def build(design: Design, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
     if task.levels < 2:
         raise UserError(
             "This needs distortions with levels. Set data.name to distorted or kadid10k."
         )
-    return Model(Encoder(config.model.width, rngs=rngs), Head(config.model.width, task, rngs=rngs))
+    return Model(Encoder(design.model.width, rngs=rngs), Head(design.model.width, task, rngs=rngs))
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     assert prediction.extras
-    logits, classes = prediction.extras["logits"], task.class_of(labels)
+    logits, classes = prediction.extras["logits"], objective.task.class_of(labels)
     return {"class": optax.softmax_cross_entropy_with_integer_labels(logits, classes).mean()}
 
 

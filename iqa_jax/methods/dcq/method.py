@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Features, Mask, Method, Model, Task
+from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Task
 from iqa_jax.methods.dcq.dbcnn import DBCNN
 from iqa_jax.methods.dcq.hyper_iqa import HyperIQA
 from iqa_jax.methods.dcq.maniqa import MANIQA
@@ -40,8 +39,8 @@ class MeanOfViews(nnx.Module):
         return Prediction(jnp.average(views[..., 0], axis=1, weights=views[..., 1] * mask))
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    model, size = config.model, config.views.size
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    model, size = design.model, design.views.size
     hosts = {
         "dbcnn": lambda: DBCNN(backbone, model.width, rngs=rngs),
         "hyper_iqa": lambda: HyperIQA(backbone, size, model.width, rngs=rngs),
@@ -52,26 +51,26 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
     check_choice("model.host", model.host, ("linear", *hosts))
     if model.host in hosts:
         return Model(hosts[model.host](), MeanOfViews())
-    head = LinearHead(Selection.configured(backbone, config), rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+    head = LinearHead(Selection.configured(backbone, design), rngs=rngs)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
-def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
-    if config.model.host == "linear":
+def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
+    if design.model.host == "linear":
         model.head.selection.fit(features)
-    if config.model.host != "dbcnn" or config.model.second_stream == "random":
+    if design.model.host != "dbcnn" or design.model.second_stream == "random":
         return
-    if config.model.second_stream:
+    if design.model.second_stream:
         try:
             fill(
                 model.encoder.second_stream,
-                named_arrays(load_backbone(config.model.second_stream)[0]),
+                named_arrays(load_backbone(design.model.second_stream)[0]),
             )
         except ValueError as error:
             raise UsageError(
                 f"model.second_stream must be an S-CNN of model.width: {error}"
             ) from error
-    elif config.backbone.pretrained and not config.init:
+    elif design.pretrained:
         raise UsageError(
             "DBCNN's second stream needs weights. Pretrain it with the config dcq:second_stream "
             "and set init to that workdir; or set model.second_stream to a safetensors file, or "

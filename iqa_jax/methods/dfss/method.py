@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from iqa_jax import losses
 from iqa_jax.errors import UsageError
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.dfss.patch_network import PatchNetwork
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.sampling import with_references
@@ -80,15 +80,16 @@ class Head(nnx.Module):
             probes = {"semantic": semantic, "distortion": mean, "kl": evidence.mean(-1)}
             return Prediction(mos, probes=probes)
         extras = {"semantic": semantic, "divergence": evidence, "logits": self.classifier(mean)}
-        return Prediction(
-            mos,
-            extras=extras | {"patches": distortion, "normal": self.noise.normal(distortion.shape)},
-        )
+        if self.statistics:
+            deviation = safe_sqrt(distortion.var(1, ddof=1)) + self.variance_floor**0.5
+            extras["standard"] = (distortion - mean[:, None]) / deviation[:, None]
+            extras["normal"] = self.noise.normal(distortion.shape)
+        return Prediction(mos, extras=extras)
 
 
-def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
-    model = config.model
-    if backbone is not None or config.views.size < 32 or config.views.train_crops < 2:
+def build(design: Design, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
+    model = design.model
+    if backbone is not None or design.views.size < 32 or design.views.train_crops < 2:
         raise UsageError(
             "DFSS-IQA has its own network: leave backbone.name empty, and keep views.size at 32 "
             "or more and views.train_crops at 2 or more."
@@ -99,10 +100,10 @@ def build(config: ConfigDict, backbone: None, task: Task, rngs: nnx.Rngs) -> Mod
     return Model(encoder, Head(model, task.classes, model.output_scale, rngs=rngs))
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """Eq. 13. References have no scores, so they join every term but the score's."""
     assert prediction.extras
-    weights, extras, count = config.loss, prediction.extras, len(labels.mos) // 3
+    weights, extras, count = objective.weights, prediction.extras, len(labels.mos) // 3
     distorted, reference, auxiliary = jnp.split(extras["semantic"], 3)
     triplet = losses.triplet(
         reference, distorted, auxiliary, margin=weights.margin, squared=weights.squared_distances
@@ -110,22 +111,16 @@ def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels)
     # Pristine is one class among the others: one reference stands beside every five images.
     classified = slice(count + max(1, count // 5))
     entropy = optax.softmax_cross_entropy_with_integer_labels(
-        extras["logits"], task.class_of(labels)
+        extras["logits"], objective.task.class_of(labels)
     )
     terms = {
         **score_terms(weights, prediction, labels.mos[:count]),
         "triplet": weights.triplet_weight * triplet.mean(),
         "class": weights.class_weight * entropy[classified].mean(),
     }
-    if config.model.statistics:
-        patches = extras["patches"][:count]
-        deviation = (
-            safe_sqrt(patches.var(1, ddof=1, keepdims=True)) + config.model.variance_floor**0.5
-        )
-        standard = (patches - patches.mean(1, keepdims=True)) / deviation
-        mmd = losses.gaussian_mmd(
-            standard.reshape(count, -1), extras["normal"][:count].reshape(count, -1)
-        )
+    if "standard" in extras:
+        standard, normal = (extras[k][:count].reshape(count, -1) for k in ("standard", "normal"))
+        mmd = losses.gaussian_mmd(standard, normal)
         _, first, second = jnp.split(extras["divergence"], 3)
         pristine = jnp.mean(first**2 + second**2 + (first - second) ** 2)
         terms |= {"mmd": weights.mmd_weight * mmd, "pristine": weights.pristine_weight * pristine}

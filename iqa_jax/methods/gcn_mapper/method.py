@@ -5,13 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.errors import check_choice
 from iqa_jax.labels import LEVELS, Labels
-from iqa_jax.methods.base import Features, Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.gcn_mapper.glove import word_vectors
 from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
 from iqa_jax.methods.parts.prediction import Prediction
@@ -89,8 +88,8 @@ class Head(nnx.Module):
         return Prediction.of_distribution(nnx.softmax(logits), self.levels)
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    model, selection = config.model, Selection.configured(backbone, config)
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    model, selection = design.model, Selection.configured(backbone, design)
     check_choice("model.mapper", model.mapper, ("gcn", "dense"))
     mapper: GraphMapper | Dense
     if model.mapper == "gcn":
@@ -100,11 +99,11 @@ def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) ->
         init = nnx.initializers.zeros if model.zero_start else None
         mapper = Dense(selection.size, _NODES, init=init, rngs=rngs)
     head = Head(selection, mapper, model.attention, task.scale.levels, rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
-def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
-    settings, head = config.model, model.head
+def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
+    settings, head = design.model, model.head
     if isinstance(head.mapper, GraphMapper):
         graph = label_graph(
             labels.distribution, tau=settings.tau, p=settings.p, presence=settings.presence
@@ -117,10 +116,13 @@ def prepare(model: Model, config: ConfigDict, labels: Labels, features: Features
     head.selection.fit(features)
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """Eq. 22."""
     emd = losses.earth_movers(prediction.distribution, labels.distribution).mean()
-    return {"emd": config.loss.emd_weight * emd, **score_terms(config.loss, prediction, labels.mos)}
+    return {
+        "emd": objective.weights.emd_weight * emd,
+        **score_terms(objective.weights, prediction, labels.mos),
+    }
 
 
 METHOD = Method(build, loss, prepare)

@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import Mask, Method, Model, Task
+from iqa_jax.methods.base import Design, Mask, Method, Model, Task
 from iqa_jax.methods.graph_iqa.distortion_graph import FuzzyPredictor, GraphBuilder, image_graphs
 from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
 from iqa_jax.methods.parts.prediction import Prediction
@@ -32,9 +32,9 @@ class Head(nnx.Module):
         return Prediction(0.5 + self.regressor(x).mean((1, 2)) / 4)  # as wide as levels 1 to 5
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    head = Head(Selection.configured(backbone, config), config.model, rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    head = Head(Selection.configured(backbone, design), design.model, rngs=rngs)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
 METHOD = Method(build, score_loss, fit_selection)

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Mask, Method, Model, Task, Terms
+from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.graph_iqa.distortion_graph import (
     Edges,
     FuzzyPredictor,
@@ -59,16 +59,16 @@ class Head(nnx.Module):
         return (self.levels - level) / (self.levels - 1)
 
 
-def build(config: ConfigDict, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    head = Head(Selection.configured(backbone, config), config.model, task.levels, rngs=rngs)
-    return Model(PooledStages.configured(backbone, config), head)
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    head = Head(Selection.configured(backbone, design), design.model, task.levels, rngs=rngs)
+    return Model(PooledStages.configured(backbone, design), head)
 
 
-def loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """Eq. 10."""
     assert prediction.extras
-    settings, (anchor, *others) = config.loss, prediction.extras["codes"]
-    target = task.severity(labels) if settings.by_severity else labels.level
+    settings, (anchor, *others) = objective.weights, prediction.extras["codes"]
+    target = objective.task.severity(labels) if settings.by_severity else labels.level
     errors = (prediction.extras["levels"] - target.reshape(3, 1, -1)) ** 2
     if settings.anchor_only:
         others, errors = jax.lax.stop_gradient(others), errors[0]

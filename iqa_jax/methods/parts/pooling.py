@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
-from ml_collections import ConfigDict
 
 from iqa_jax.backbones.base import Backbone, Images
 from iqa_jax.errors import UsageError
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Features, Mask, Model
+from iqa_jax.methods.base import Design, Features, Mask, Model
 from iqa_jax.nn.numerics import largest, safe_sqrt
 
 POOLS = ("average", "maximum", "second_order", "class_token", "attended")
@@ -37,10 +36,10 @@ class PooledStages(nnx.Module):
         self.normalize, self.stages, self.attended = normalize, stages, attended
 
     @classmethod
-    def configured(cls, backbone: Backbone, config: ConfigDict) -> "PooledStages":
-        stages = 0 if config.backbone.mode == "cached" else config.model.stages
-        attended = "attended" in config.model.pooling and backbone.has_class_token
-        return cls(backbone, config.backbone.normalize, stages, attended)
+    def configured(cls, backbone: Backbone, design: Design) -> "PooledStages":
+        stages = 0 if design.cached else design.model.stages
+        attended = "attended" in design.model.pooling and backbone.has_class_token
+        return cls(backbone, design.normalize, stages, attended)
 
     def __call__(self, images: Images) -> Pooled:
         pooled, stages = [], self.backbone.with_tokens(images)
@@ -95,8 +94,8 @@ class Selection(nnx.Module):
         self.scale = nnx.Variable(jnp.ones(self.shape))
 
     @classmethod
-    def configured(cls, backbone: Backbone, config: ConfigDict) -> "Selection":
-        model, views = config.model, Preprocessing(**config.views)
+    def configured(cls, backbone: Backbone, design: Design) -> "Selection":
+        model, views = design.model, design.views
         offered = [p for p in POOLS if backbone.has_class_token or p not in _TRANSFORMERS_ONLY]
         pools = [pool for pool in offered if model.pooling.get(pool)]
         return cls(
@@ -147,6 +146,6 @@ class Selection(nnx.Module):
         return features.__array_namespace__().stack(kinds, axis=1)
 
 
-def fit_selection(model: Model, config: ConfigDict, labels: Labels, features: Features) -> None:
+def fit_selection(model: Model, design: Design, labels: Labels, features: Features) -> None:
     """A method's `prepare`, where its head has nothing else to fit."""
     model.head.selection.fit(features)

@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from iqa_jax import losses
 from iqa_jax.errors import check_choice
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Task, Terms
+from iqa_jax.methods.base import Objective, Terms
 from iqa_jax.methods.parts.prediction import Prediction
 
 
@@ -40,6 +40,6 @@ def score_terms(loss: ConfigDict, prediction: Prediction, target: Array) -> Term
     }
 
 
-def score_loss(config: ConfigDict, task: Task, prediction: Prediction, labels: Labels) -> Terms:
+def score_loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     """A method's whole loss, where it has no other terms."""
-    return score_terms(config.loss, prediction, labels.mos)
+    return score_terms(objective.weights, prediction, labels.mos)

@@ -1,0 +1,51 @@
+"""Every rated image's features, held in memory from one split to the next."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.errors import UsageError
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.methods.base import BACKBONE, Model
+from iqa_jax.nn.arrays import named_arrays
+from iqa_jax.training import cluster
+from iqa_jax.training.feature_cache import FeatureCache
+
+
+class HeldFeatures:
+    """Under the encoder of the first model that asks, until they are forgotten."""
+
+    def __init__(
+        self,
+        database: Mixture,
+        preprocessing: Preprocessing,
+        condense: Callable[[Model, np.ndarray], np.ndarray],
+    ):
+        self.database, self.preprocessing, self.condense = database, preprocessing, condense
+        self._held: np.ndarray | None = None
+
+    def __call__(self, model: Model) -> np.ndarray:
+        if self._held is None:
+            cache = FeatureCache(model.encoder, self.preprocessing)
+
+            def read(rows: np.ndarray) -> np.ndarray:
+                each = cache(self.database, rows)
+                return np.concatenate([self.condense(model, one[None]) for one in each])
+
+            self._held = cluster.shared_out(read, np.arange(len(self.database)))
+        return self._held
+
+    def forget(self) -> None:
+        self._held = None
+
+
+def check_cacheable(model: Model, preprocessing: Preprocessing) -> None:
+    learned = [
+        n for n in named_arrays(model) if n.startswith("encoder.") and not n.startswith(BACKBONE)
+    ]
+    if learned or preprocessing.crops < 0:
+        raise UsageError(
+            "These features cannot be cached: this model learns before it pools, or takes every "
+            "tile of an image. Set backbone.mode to frozen or tuned."
+        )

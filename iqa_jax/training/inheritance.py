@@ -1,0 +1,42 @@
+"""What a model takes from the run that `init` names."""
+
+from typing import NamedTuple
+
+from iqa_jax.errors import UserError
+from iqa_jax.runtime import log
+from iqa_jax.scoring import shipped
+from iqa_jax.training.step import Arrays
+
+SCALES = "scales."  # these belong to a run's databases, so no other run inherits them
+
+
+class Inheritance(NamedTuple):
+    arrays: Arrays
+    seen: set[str]  # the digests of the images that they were trained on
+
+    @property
+    def has_encoder(self) -> bool:
+        return any(name.startswith("encoder.") for name in self.arrays)
+
+
+def inherit(init: str, index: int, own: Arrays, tested: set[str]) -> Inheritance:
+    """Those arrays of `init`'s model for split `index` that have a namesake in `own`."""
+    if not init:
+        return Inheritance({}, set())
+    card, arrays = shipped.open_model(init, index)
+    seen = set(card["seen"])
+    if leaked := len(seen & tested):
+        raise UserError(
+            f"{init} was trained on {leaked} of split {index}'s test images, or on "
+            "distortions of them. Use images that it has not seen; or, if it is your own run, "
+            "give both runs the same seed, splits and protocol."
+        )
+    shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(SCALES)}
+    clashes = [name for name, array in shared.items() if array.shape != own[name].shape]
+    if clashes or not shared:
+        detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
+        raise UserError(
+            f"{init} does not fit this model: {detail}. Use the same preset and model keys."
+        )
+    log.info("Starting from %d arrays of %s", len(shared), init)
+    return Inheritance(shared, seen)
