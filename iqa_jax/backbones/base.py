@@ -8,6 +8,7 @@ Images = Float[Array, "batch height width 3"]
 FeatureMap = Float[Array, "batch rows columns channels"]
 Token = Float[Array, "batch channels"]
 Stages = list[tuple[FeatureMap, Token | None]]
+Saliency = list[Float[Array, "batch positions"]]
 
 
 class Backbone(nnx.Module):
@@ -23,7 +24,7 @@ class Backbone(nnx.Module):
         """Each stage's map, and its class token if it has one."""
         return [(x, None) for x in self(images)]
 
-    def saliency(self, stages: Stages) -> Float[Array, "batch positions"]:
+    def saliency(self, stages: Stages) -> Saliency:
         """Weights that sum to one, for the positions of each stage. Needs a class token."""
         raise NotImplementedError
 

@@ -16,9 +16,13 @@ def _resnet(depths: list[int], first_width: int, bottleneck: bool) -> Architectu
     return {"family": "resnet", "depths": depths, "widths": widths, "bottleneck": bottleneck}
 
 
-def _vit(width: int, patch: int, grid: int, dinov2: bool) -> Architecture:
+def _transformer(width: int, patch: int, grid: int) -> Architecture:
     size = {"width": width, "depth": 12, "heads": width // 64, "hidden": 4 * width}
-    return {"family": "vit", **size, "patch": patch, "grid": grid, "dinov2": dinov2}
+    return {**size, "patch": patch, "grid": grid}
+
+
+def _vit(width: int, patch: int, grid: int, dinov2: bool) -> Architecture:
+    return {"family": "vit", **_transformer(width, patch, grid), "dinov2": dinov2}
 
 
 def _cvt(depths: list[int]) -> Architecture:
@@ -45,6 +49,11 @@ CATALOGUE = {
         "facebook/dinov2-small",
         "ed25f3a31f01632728cabb09d1542f84ab7b0056",
         _vit(384, patch=14, grid=37, dinov2=True),
+    ),
+    "siglip_base": Published(
+        "google/siglip-base-patch16-224",
+        "7fd15f0689c79d79e38b1c2e2e2370a7bf2761ed",
+        {"family": "siglip", **_transformer(768, patch=16, grid=14)},
     ),
     # We could not fetch these four, so they have no pinned revision.
     "cvt13": Published("microsoft/cvt-13", "main", _cvt([1, 2, 10])),

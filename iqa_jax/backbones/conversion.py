@@ -1,5 +1,6 @@
 """Published PyTorch tensors under our names and axis order, and the architecture they imply."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -47,6 +48,24 @@ _VIT = [
     (r"layer_scale1\.lambda1", "attention_scale.scale"),
     (r"layer_scale2\.lambda1", "mlp_scale.scale"),
 ]
+_SIGLIP = [
+    (r"^vision_model\.", ""),
+    (r"embeddings\.patch_embedding", "embed"),
+    (r"embeddings\.position_embedding\.weight", "positions"),
+    (r"encoder\.layers", "blocks"),
+    (r"^head\.layernorm", "pool.mlp_norm"),
+    (r"^head\.", "pool."),
+    (r"post_layernorm", "norm"),
+    (r"layer_norm1", "attention_norm"),
+    (r"layer_norm2", "mlp_norm"),
+    (r"self_attn", "attention"),
+    (r"q_proj", "query"),
+    (r"k_proj", "key"),
+    (r"v_proj", "value"),
+    (r"out_proj", "output"),
+    (r"mlp\.fc1", "expand"),
+    (r"mlp\.fc2", "contract"),
+]
 _CVT = [
     (r"^(cvt\.)?encoder\.", ""),
     (r"embedding\.convolution_embeddings\.projection", "embed"),
@@ -67,8 +86,14 @@ _CVT = [
 def convert(tensors: Tensors, config: Mapping[str, Any]) -> tuple[Architecture, Tensors]:
     """`config` is the config.json beside the weights, or empty. KeyError: not a known network."""
     if any(name.endswith(("embeddings.cls_token", "pos_embed")) for name in tensors):
-        arrays = _rename(_split_qkv(tensors), _VIT)
+        arrays = _rename(_split_qkv(tensors, "attn.qkv."), _VIT)
         return _vit(arrays, config), arrays
+    if any(name.endswith("head.probe") for name in tensors):
+        arrays = _rename(_split_qkv(tensors, "attention.in_proj_"), _SIGLIP)
+        return {
+            "family": "siglip",
+            **_transformer(arrays, config.get("vision_config", config)),
+        }, arrays
     if any("convolution_embeddings" in name for name in tensors):
         arrays = _rename(tensors, _CVT)
         return _cvt(arrays, config), arrays
@@ -90,12 +115,12 @@ def _rename(tensors: Tensors, rules: list[Any]) -> Tensors:
     return arrays
 
 
-def _split_qkv(tensors: Tensors) -> Tensors:
-    """timm keeps the three projections in one tensor."""
+def _split_qkv(tensors: Tensors, joint: str) -> Tensors:
+    """The three projections are one tensor, with `joint` in its name."""
     parts = {
-        name.replace("attn.qkv", f"attention.{role}"): part
+        name.replace(joint, f"attention.{role}."): part
         for name, tensor in tensors.items()
-        if "attn.qkv" in name
+        if joint in name
         for role, part in zip(("query", "key", "value"), np.split(tensor, 3), strict=True)
     }
     return {**tensors, **parts}
@@ -121,16 +146,19 @@ def _resnet(arrays: Tensors) -> Architecture:
 def _vit(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
     if {"embeddings.register_tokens", "reg_token", "blocks.0.ls1.gamma"} & arrays.keys():
         raise KeyError("this kind of ViT is not supported")
+    dinov2 = "blocks.0.mlp_scale.scale" in arrays
+    return {"family": "vit", **_transformer(arrays, config), "dinov2": dinov2}
+
+
+def _transformer(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
     patch, _, _, width = arrays["embed.kernel"].shape
     return {
-        "family": "vit",
         "width": width,
         "depth": _count(arrays, "blocks."),
         "heads": config.get("num_attention_heads", max(1, width // 64)),
         "hidden": len(arrays["blocks.0.expand.bias"]),
         "patch": patch,
-        "grid": round((arrays["positions"].shape[1] - 1) ** 0.5),
-        "dinov2": "blocks.0.mlp_scale.scale" in arrays,
+        "grid": math.isqrt(arrays["positions"].shape[-2]),  # less a class token's
         "epsilon": config.get("layer_norm_eps", 1e-6),
     }
 

@@ -1,12 +1,23 @@
 """The Vision Transformer (Dosovitskiy et al. 2021) and its DINOv2 form (Oquab et al. 2024)."""
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.backbones.base import Backbone, FeatureMap, Images, Stages, imagenet_normalize
+from iqa_jax.backbones.base import (
+    Backbone,
+    FeatureMap,
+    Images,
+    Saliency,
+    Stages,
+    imagenet_normalize,
+)
+from iqa_jax.nn.fused import LayerNorm, fused_gelu
 from iqa_jax.nn.layers import Attend, Block, Conv, Dense
 
 Tokens = Float[Array, "batch tokens width"]
@@ -21,6 +32,13 @@ def bicubic_matrix(source: int, target: int) -> Float[np.ndarray, "target source
     matrix = np.zeros((target, source), np.float32)
     np.add.at(matrix, (np.arange(target)[:, None], taps.clip(0, source - 1)), weights)
     return matrix
+
+
+def patch_positions(trained: Float[Array, "patches width"], rows: int, columns: int) -> FeatureMap:
+    """The embeddings of a square grid's positions, resampled to another grid."""
+    grid = math.isqrt(len(trained))
+    down, across = bicubic_matrix(grid, rows), bicubic_matrix(grid, columns)
+    return jnp.einsum("ri,cj,bijw->brcw", down, across, trained.reshape(1, grid, grid, -1))
 
 
 class Attention(nnx.Module):
@@ -53,19 +71,28 @@ class Layer(Block):
     exact = False  # see `set_precision`
 
     def __init__(
-        self, width: int, heads: int, hidden: int, dinov2: bool, epsilon: float, *, rngs: nnx.Rngs
+        self,
+        width: int,
+        heads: int,
+        hidden: int,
+        dinov2: bool,
+        epsilon: float,
+        activation: Callable[[Array], Array] = fused_gelu,
+        *,
+        rngs: nnx.Rngs,
     ):
-        self.attention_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
+        self.activation = activation
+        self.attention_norm = LayerNorm(width, epsilon)
         self.attention = Attention(width, heads, rngs=rngs)
         self.attention_scale = LayerScale(width) if dinov2 else nnx.identity
-        self.mlp_norm = nnx.LayerNorm(width, epsilon=epsilon, rngs=rngs)
+        self.mlp_norm = LayerNorm(width, epsilon)
         self.expand = Dense(width, hidden, rngs=rngs)
         self.contract = Dense(hidden, width, rngs=rngs)
         self.mlp_scale = LayerScale(width) if dinov2 else nnx.identity
 
     def forward(self, x: Tokens) -> Tokens:
         x += self.attention_scale(self.attention(self.attention_norm(x)))
-        hidden = nnx.gelu(self.expand(self.mlp_norm(x)), approximate=False)
+        hidden = self.activation(self.expand(self.mlp_norm(x)))
         return x + self.mlp_scale(self.contract(hidden))
 
 
@@ -88,7 +115,6 @@ class VisionTransformer(Backbone):
         rngs: nnx.Rngs,
     ):
         self.widths = (width,) * depth
-        self.grid = grid
         self.dinov2 = dinov2
         self.embed = Conv(3, width, patch, patch, padding=0, rngs=rngs)
         self.class_token = nnx.Param(jnp.zeros((1, 1, width)))
@@ -104,7 +130,7 @@ class VisionTransformer(Backbone):
     def with_tokens(self, images: Images) -> Stages:
         patches = self.embed(imagenet_normalize(images) if self.dinov2 else 2 * images - 1)
         batch, rows, columns, width = patches.shape
-        patches += self._patch_positions(rows, columns)
+        patches += patch_positions(self.positions[0, 1:], rows, columns)
         class_token = jnp.tile(self.class_token[...] + self.positions[:, :1], (batch, 1, 1))
         x = jnp.concatenate([class_token, patches.reshape(batch, -1, width)], axis=1)
         stages: Stages = []
@@ -113,7 +139,7 @@ class VisionTransformer(Backbone):
             stages.append((x[:, 1:].reshape(patches.shape), x[:, 0]))
         return stages
 
-    def saliency(self, stages: Stages) -> Float[Array, "batch positions"]:
+    def saliency(self, stages: Stages) -> Saliency:
         """Where the class token looks in the last third of the blocks, which know objects."""
         shares = []
         for index in range(len(self.blocks) * 2 // 3, len(self.blocks)):
@@ -121,9 +147,4 @@ class VisionTransformer(Backbone):
             assert token is not None
             x = jnp.concatenate([token[:, None], jax.lax.collapse(patches, 1, 3)], axis=1)
             shares.append(block.attention.of_class_token(block.attention_norm(x)))
-        return jnp.stack(shares).mean(0)
-
-    def _patch_positions(self, rows: int, columns: int) -> FeatureMap:
-        trained = self.positions[:, 1:].reshape(1, self.grid, self.grid, -1)
-        down, across = bicubic_matrix(self.grid, rows), bicubic_matrix(self.grid, columns)
-        return jnp.einsum("ri,cj,bijw->brcw", down, across, trained)
+        return [jnp.stack(shares).mean(0)] * len(stages)

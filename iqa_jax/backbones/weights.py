@@ -7,14 +7,15 @@ import re
 from pathlib import Path
 
 import safetensors
-import safetensors.numpy
 from flax import nnx
 
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.backbones.catalogue import CATALOGUE
-from iqa_jax.backbones.conversion import Architecture, convert
+from iqa_jax.backbones.conversion import Architecture, Tensors, convert
 from iqa_jax.backbones.cvt import CvT
 from iqa_jax.backbones.resnet import ResNet
+from iqa_jax.backbones.siglip import SigLIP
+from iqa_jax.backbones.together import Together
 from iqa_jax.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.backbones.vit import VisionTransformer
 from iqa_jax.errors import UsageError, UserError, check_choice
@@ -23,6 +24,7 @@ from iqa_jax.nn.arrays import fill
 FAMILIES = {
     "resnet": ResNet,
     "vit": VisionTransformer,
+    "siglip": SigLIP,
     "cvt": CvT,
     "vgg": VGG,
     "scnn": SyntheticCNN,
@@ -40,23 +42,32 @@ class Origin:
 
 
 def build_backbone(architecture: Architecture, rngs: nnx.Rngs) -> Backbone:
+    if members := architecture.get("members"):
+        return Together([build_backbone(member, rngs) for member in members])
     arguments = dict(architecture)
     return FAMILIES[arguments.pop("family")](**arguments, rngs=rngs)
 
 
 def random_backbone(name: str, seed: int) -> tuple[Backbone, Origin]:
+    if "+" in name:
+        return _together([random_backbone(member, seed) for member in name.split("+")])
     check_choice("backbone to start from random weights", name, CATALOGUE)
     architecture = CATALOGUE[name].architecture
     return build_backbone(architecture, nnx.Rngs(seed)), Origin(architecture, f"random-{seed}")
 
 
 def load_backbone(name: str) -> tuple[Backbone, Origin]:
-    """`name` is a short name, a hub name (`owner/name[@revision]`), or a file or folder."""
+    """`name` is a short name, a hub name (`owner/name[@revision]`), or a file or folder.
+
+    Several names joined by `+` work side by side.
+    """
+    if "+" in name and not Path(name).expanduser().exists():
+        return _together([load_backbone(member) for member in name.split("+")])
     path, hub = _locate(name)
     config = path.with_name("config.json")
     try:
         settings = json.loads(config.read_text()) if config.exists() else {}
-        architecture, arrays = convert(safetensors.numpy.load_file(path), settings)
+        architecture, arrays = convert(_read(path), settings)
         backbone = nnx.eval_shape(lambda: build_backbone(architecture, nnx.Rngs(0)))
         fill(backbone, arrays)
     except (KeyError, ValueError, safetensors.SafetensorError) as error:
@@ -69,6 +80,20 @@ def load_backbone(name: str) -> tuple[Backbone, Origin]:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     backbone.eval()
     return backbone, Origin(architecture, digest, hub)
+
+
+def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]:
+    backbones, origins = zip(*members, strict=True)
+    architecture = {"family": "together", "members": [origin.architecture for origin in origins]}
+    digest, hubs = "+".join(o.digest for o in origins), [origin.hub for origin in origins]
+    return Together(list(backbones)), Origin(architecture, digest, "+".join(hubs) * all(hubs))
+
+
+def _read(path: Path) -> Tensors:
+    """A text tower stays on disk."""
+    with safetensors.safe_open(path, "numpy") as file:
+        names = [name for name in file.offset_keys() if not name.startswith("text_model.")]
+        return {name: file.get_tensor(name) for name in names}
 
 
 def _locate(name: str) -> tuple[Path, str]:

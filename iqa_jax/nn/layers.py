@@ -17,8 +17,9 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
 from iqa_jax.errors import check_choice
+from iqa_jax.nn.fused import fused_int8_product, fused_softmax
 
-PRECISIONS = ("auto", "float32", "bfloat16")
+PRECISIONS = ("auto", "float32", "bfloat16", "int8")
 
 # By a layer's input channels: from where on each way pays on a CPU, as measured on ResNets.
 _ROUND_ONCE = 64
@@ -43,10 +44,14 @@ def resolve_precision(precision: str) -> str:
 def set_precision(module: nnx.Module, precision: str) -> None:
     """A part whose `exact` is true stays in float32: there, rounding would move the scores."""
     half = resolve_precision(precision) == "bfloat16"
-    module.set_attributes(half=half, raise_if_not_found=False)
+    module.set_attributes(half=half, int8=precision == "int8", raise_if_not_found=False)
     for _, part in nnx.iter_modules(module):
         if getattr(part, "exact", False):
-            part.set_attributes(half=False)
+            part.set_attributes(half=False, int8=False, raise_if_not_found=False)
+
+
+def is_int8(module: nnx.Module) -> bool:
+    return any(getattr(part, "int8", False) for _, part in nnx.iter_modules(module))
 
 
 def round_weights(module: nnx.Module) -> None:
@@ -142,7 +147,7 @@ class Dense(nnx.Module):
         init: Any = None,
         rngs: nnx.Rngs,
     ):
-        self.half = False
+        self.half = self.int8 = False
         self.kernel = nnx.Param(
             (init or nnx.initializers.lecun_normal())(rngs(), (inputs, outputs))
         )
@@ -158,7 +163,11 @@ class Dense(nnx.Module):
         )
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
-        y = _add_bias(_project(x, self.kernel[...], self.half), self.bias)
+        if self.int8:
+            y = fused_int8_product(x.reshape(-1, x.shape[-1]), self.kernel[...])
+            y = _add_bias(y, self.bias).reshape(*x.shape[:-1], -1)
+        else:
+            y = _add_bias(_project(x, self.kernel[...], self.half), self.bias)
         return y if self.low_rank is None else y + self.low_rank(x)
 
 
@@ -268,5 +277,5 @@ class Attend(nnx.Module):
         q, k, v = (
             x.reshape(*x.shape[:2], self.heads, -1).swapaxes(1, 2) for x in (query, key, value)
         )
-        weights = jax.nn.softmax(matmul(q * self.scale, k.mT, self.half))
+        weights = fused_softmax(matmul(q * self.scale, k.mT, self.half))
         return matmul(weights, v, self.half).swapaxes(1, 2).reshape(query.shape)

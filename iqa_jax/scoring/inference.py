@@ -15,11 +15,14 @@ import numpy as np
 from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from iqa_jax import checkpoints
 from iqa_jax.images.array_images import ArrayImages
 from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.methods.base import Model
 from iqa_jax.methods.parts.prediction import Prediction
-from iqa_jax.nn.layers import round_weights, set_precision
+from iqa_jax.nn.arrays import named_arrays
+from iqa_jax.nn.layers import is_int8, round_weights, set_precision
+from iqa_jax.scoring.int8 import Int8Encoder, check_installed
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -49,6 +52,12 @@ class _Compiled:
 class Encoder(_Compiled):
     """Views in, features out."""
 
+    def __init__(self, module: nnx.Module):
+        super().__init__(module)
+        self.int8: dict[int, Int8Encoder] | None = {} if is_int8(module) else None  # by size
+        if self.int8 is not None:
+            check_installed()
+
     def program(self, size: int) -> str:
         """The computation as text, for telling whether features on disk are this encoder's."""
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.state)
@@ -74,12 +83,22 @@ class Encoder(_Compiled):
 
     def _chunks(self, views: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         for first in views:
+            if self.int8 is not None:
+                yield from self._in_int8(self.int8, len(first))(itertools.chain([first], views))
+                return
             # A CPU is quickest on what fits its cache; an accelerator needs more to be busy.
             budget = 2**17 if jax.default_backend() == "cpu" else 2**22
             size = self.devices * max(1, budget // first[..., 0].size)
             chunk = [first, *itertools.islice(views, size - 1)]
             pixels = jax.device_put(_pad(np.stack(chunk), size), self.by_row)
             yield np.asarray(_encode(self.graph, self.state, pixels))[: len(chunk)]
+
+    def _in_int8(self, made: dict[int, Int8Encoder], size: int) -> Int8Encoder:
+        if size not in made:
+            module = nnx.merge(self.graph, self.state)
+            identity = checkpoints.digest(named_arrays(module)) + self.program(size)
+            made[size] = Int8Encoder(lambda pixels: module(pixels / 255), size, identity)
+        return made[size]
 
 
 class Head(_Compiled):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -15,6 +14,7 @@ from iqa_jax.errors import UsageError
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Model
+from iqa_jax.nn.fused import fused_standardize
 from iqa_jax.nn.numerics import largest, safe_sqrt
 
 POOLS = ("average", "maximum", "second_order", "class_token", "attended")
@@ -43,18 +43,18 @@ class PooledStages(nnx.Module):
 
     def __call__(self, images: Images) -> Pooled:
         pooled, stages = [], self.backbone.with_tokens(images)
-        saliency = self.backbone.saliency(stages)[..., None] if self.attended else None
-        for stage, token in stages[-self.stages :]:
+        saliency = self.backbone.saliency(stages) if self.attended else [None] * len(stages)
+        for (stage, token), weights in list(zip(stages, saliency, strict=True))[-self.stages :]:
             x = self._normalized(stage).reshape(len(stage), -1, stage.shape[-1])
             statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]
-            statistics += [] if saliency is None else [(saliency * x).sum(1)]
+            statistics += [] if weights is None else [(weights[:, None] @ x)[:, 0]]
             pooled.append(jnp.stack(statistics, axis=1))
         return jnp.concatenate(pooled, axis=-1)
 
     def _normalized(self, x: Array) -> Array:
         """A transformer's few outsized tokens would swamp the others."""
-        return jax.nn.standardize(x, epsilon=1e-6) if self.normalize else x
+        return fused_standardize(x, 1e-6) if self.normalize else x
 
 
 class Selection(nnx.Module):

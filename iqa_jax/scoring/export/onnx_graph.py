@@ -15,9 +15,9 @@ from onnx import helper, numpy_helper
 
 import iqa_jax
 from iqa_jax.errors import UserError
-from iqa_jax.scoring.export.onnx_rules import RULES
+from iqa_jax.scoring.export.onnx_rules import FUSED, RULES
 
-_OPSET, _IR_VERSION = 18, 8
+_OPSET, _IR_VERSION = 20, 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +34,14 @@ class Graph:
 
     def __call__(self, operator: str, *inputs: Any, **attributes: Any) -> Tensor:
         """Adds a node. A list or tuple among the inputs is of axes or sizes."""
+        return self.several(1, operator, *inputs, **attributes)[0]
+
+    def several(self, count: int, operator: str, *inputs: Any, **attributes: Any) -> list[Tensor]:
+        """Adds a node that has `count` outputs."""
         names = [self._name(value) for value in inputs]
-        output = Tensor(f"{operator}_{len(self.nodes)}")
-        self.nodes.append(helper.make_node(operator, names, [output.name], **attributes))
-        return output
+        outputs = [f"{operator}_{len(self.nodes)}_{index}" for index in range(count)]
+        self.nodes.append(helper.make_node(operator, names, outputs, **attributes))
+        return list(map(Tensor, outputs))
 
     def _name(self, value: Any) -> str:
         if isinstance(value, Tensor):
@@ -64,11 +68,14 @@ class Graph:
 
     def _apply(self, equation: Any, inputs: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
+        known = not any(isinstance(value, Tensor) for value in inputs)
+        if name == "jit" and params["name"] in FUSED and not known:
+            return FUSED[params["name"]](self, equation, *inputs)
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             return self.trace(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if platforms := params.get("branches_platforms"):
             return self.trace(params["branches"][platforms.index(None)], inputs[1:])
-        if not any(isinstance(value, Tensor) for value in inputs):
+        if known:
             return equation.primitive.bind(*inputs, **params)
         if name not in RULES:
             raise UserError(
@@ -95,7 +102,7 @@ def to_onnx(
     results = [describe(name, shapes[name]) for name in outputs if name in shapes]
     nodes, needed = [], set(shapes)
     for node in reversed(graph.nodes):  # runtimes warn of what nothing uses
-        if node.output[0] in needed:
+        if needed.intersection(node.output):
             nodes.append(node)
             needed.update(node.input)
     constants = [constant for constant in graph.constants if constant.name in needed]

@@ -158,3 +158,32 @@ RULES: dict[str, Rule] = {
     "tile": lambda add, e, x: add("Tile", x, e.params["reps"]),
     "transpose": lambda add, e, x: add("Transpose", x, perm=e.params["permutation"]),
 }
+
+
+def _layer_norm(add: Any, equation: Any, x: Any, epsilon: Any, *scale_and_bias: Any) -> Any:
+    ones = np.ones(_shape(equation.invars[0])[-1], np.float32)
+    return add("LayerNormalization", x, *(scale_and_bias or [ones]), epsilon=float(epsilon))
+
+
+def _int8_product(add: Any, equation: Any, x: Any, kernel: np.ndarray) -> Any:
+    """Each row of `x` and each column of `kernel` has its own scale.
+
+    So an outsized token spoils no other, and an image is not affected by its batch. The weights
+    keep seven bits, because pairs of products must fit 16 bits on CPUs without VNNI.
+    """
+    steps = np.abs(kernel).max(0).clip(1e-12) / np.float32(64)
+    peaks = add("Max", add("ReduceMax", add("Abs", x), [1]), np.float32(1e-12))
+    rounded, step, zero = add.several(3, "DynamicQuantizeLinear", add("Div", x, peaks))
+    sums = add("MatMulInteger", rounded, np.round(kernel / steps).astype(np.int8), zero)
+    return add("Mul", add("Mul", _cast(add, equation, sums), add("Mul", step, steps)), peaks)
+
+
+# By their names in `nn.fused`.
+FUSED: dict[str, Rule] = {
+    "fused_gelu": lambda add, e, x: add("Gelu", x),
+    "fused_int8_product": _int8_product,
+    "fused_layer_norm": _layer_norm,
+    "fused_softmax": lambda add, e, x: add("Softmax", x),
+    "fused_standardize": _layer_norm,
+    "fused_tanh_gelu": lambda add, e, x: add("Gelu", x, approximate="tanh"),
+}
