@@ -40,6 +40,11 @@ CATALOGUE = {
         "34c2154c194f829b11125337b98c8f5f9965ff19",
         _resnet([3, 4, 6, 3], 256, bottleneck=True),
     ),
+    "resnet50_tv": Published(  # torchvision's first weights, which the papers start from
+        "timm/resnet50.tv_in1k",
+        "78f3ecfdb38e06d9b8397f662e7ab8fee96026fa",
+        _resnet([3, 4, 6, 3], 256, bottleneck=True),
+    ),
     "vit_b16": Published(
         "google/vit-base-patch16-224",
         "3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3",
