@@ -15,7 +15,8 @@ from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.models import build_loss, build_model
 from iqa_jax.methods.parts.pooling import PooledStages
-from iqa_jax.nn.layers import matmul, resolve_precision, set_precision
+from iqa_jax.nn.layers import matmul, set_precision
+from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training.batches import Batch, training_batches
 from iqa_jax.training.step import Learning, initial_state, make_step

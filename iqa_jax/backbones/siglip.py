@@ -50,6 +50,7 @@ class SigLIP(Backbone):
     """
 
     has_class_token = True
+    after_stages = ("norm", "pool")
 
     def __init__(
         self,

@@ -23,6 +23,9 @@ class Together(Backbone):
             return super().with_tokens(images)
         return [stage for member in self.members for stage in member.with_tokens(images)]
 
+    def above(self, stages: int) -> list[nnx.Module]:
+        return [part for member in self.members for part in member.above(stages)]
+
     def saliency(self, stages: Stages) -> Saliency:
         rest = iter(stages)
         return [

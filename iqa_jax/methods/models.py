@@ -35,6 +35,10 @@ def build_model(config: ConfigDict, backbone: Backbone | None, task: Task, seed:
         model.logistic = nnx.Param(jnp.array([jnp.log(4.0), 0.5]))  # starts near the identity
     if task.other_scales:
         model.scales = LearnedScales((task.scale, *task.other_scales))
+    if config.backbone.frozen_stages:
+        if backbone is None:
+            raise UsageError("This method has no backbone. Set backbone.frozen_stages to 0.")
+        backbone.above(config.backbone.frozen_stages)  # refuses too many, before any long work
     if config.backbone.rank:
         _add_low_rank(backbone, config.backbone.rank, nnx.Rngs(seed + 1))
     set_precision(model.encoder, config.precision)  # heads and losses stay in float32

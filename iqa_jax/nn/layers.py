@@ -5,8 +5,7 @@ products are rounded, which doubles their speed on hardware made for it.
 """
 
 import functools
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -16,29 +15,13 @@ from flax import nnx
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Float
 
-from iqa_jax.errors import check_choice
 from iqa_jax.nn.fused import fused_int8_product, fused_softmax
-
-PRECISIONS = ("auto", "float32", "bfloat16", "int8")
+from iqa_jax.nn.precision import resolve_precision
 
 # By a layer's input channels: from where on each way pays on a CPU, as measured on ResNets.
 _ROUND_ONCE = 64
 _BY_ROWS = range(64, 256)
 _BY_WINDOWS = {"half": 128, "full": 256}
-
-
-def resolve_precision(precision: str) -> str:
-    """`auto` is bfloat16 where the hardware multiplies it natively, and float32 elsewhere."""
-    check_choice("precision", precision, PRECISIONS)
-    if precision != "auto":
-        return precision
-    device = jax.local_devices()[0]
-    if device.platform == "cpu":
-        cpu = Path("/proc/cpuinfo")
-        native = cpu.exists() and "avx512_bf16" in cpu.read_text()
-    else:
-        native = not str(getattr(device, "compute_capability", "")).startswith(("5.", "6.", "7."))
-    return "bfloat16" if native else "float32"
 
 
 def set_precision(module: nnx.Module, precision: str) -> None:
@@ -88,10 +71,17 @@ class Random(nnx.Module):
         return x * jax.random.bernoulli(self.key, 1 - rate, shape) / (1 - rate)
 
 
-def set_for_training(module: nnx.Module, key: Array, remat: bool) -> None:
-    """Also sets `training` on each module that has that attribute."""
+def set_for_training(
+    module: nnx.Module, key: Array, remat: bool, frozen: Container[str] = ()
+) -> None:
+    """Also sets `training` on each module that has that attribute.
+
+    Batch normalisation keeps to its stored statistics where `frozen` holds their names.
+    """
     module.train(training=True)
-    for index, (_, part) in enumerate(nnx.iter_modules(module)):
+    for index, (path, part) in enumerate(nnx.iter_modules(module)):
+        if isinstance(part, nnx.BatchNorm):
+            part.use_running_average = ".".join(map(str, (*path, "mean"))) in frozen
         if isinstance(part, Random):
             part.key = nnx.data(jax.random.fold_in(key, index))
         if isinstance(part, Block):
@@ -104,7 +94,9 @@ def batch_norm(width: int, rngs: nnx.Rngs) -> nnx.BatchNorm:
 
 
 def _product(a: Array, b: Array) -> Array:
-    multiply = functools.partial(jnp.matmul, preferred_element_type=jnp.float32)
+    multiply = functools.partial(
+        jnp.matmul, precision="default", preferred_element_type=jnp.float32
+    )
 
     def on_cpu(a: Array, b: Array) -> Array:
         """XLA would fold a transposition into the product, which loses the bfloat16 kernel."""
@@ -125,7 +117,7 @@ _half_matmul.defvjp(
 
 def matmul(a: Array, b: Array, half: bool) -> Array:
     """`a @ b` for float32 arrays of the same rank."""
-    return _half_matmul(a, b) if half else jnp.matmul(a, b)
+    return _half_matmul(a, b) if half else jnp.matmul(a, b, precision="highest")
 
 
 def _project(x: Array, kernel: Array, half: bool) -> Array:
@@ -208,6 +200,7 @@ class Conv(nnx.Module):
             [(self.padding,) * 2] * 2,
             dimension_numbers=("NHWC", "HWIO", "NHWC"),
             feature_group_count=self.groups,
+            precision="highest" if dtype == jnp.float32 else "default",
         ).astype(jnp.float32)
 
     def _on_cpu(self, x: Array, kernel: Array) -> Array:

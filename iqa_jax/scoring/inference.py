@@ -22,15 +22,18 @@ from iqa_jax.methods.base import Model
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.nn.layers import is_int8, round_weights, set_precision
+from iqa_jax.nn.precision import full_precision
 from iqa_jax.scoring.int8 import Int8Encoder, check_installed
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _predict(graph: nnx.GraphDef, state: nnx.State, *inputs: Any) -> Prediction:
     return nnx.merge(graph, state)(*inputs)._replace(extras=None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _encode(graph: nnx.GraphDef, state: nnx.State, pixels: jax.Array) -> jax.Array:
     return nnx.merge(graph, state)(pixels / 255)
 
@@ -149,6 +152,7 @@ class Differentiable:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
 def _from_pixels(
     graph: nnx.GraphDef, preprocessing: Preprocessing, state: nnx.State, images: jax.Array
 ) -> Prediction:

@@ -12,8 +12,9 @@ from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
 from iqa_jax.methods.base import BACKBONE, Loss, Model, Terms
-from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.arrays import fill, named_arrays, named_variables
 from iqa_jax.nn.layers import set_for_training
+from iqa_jax.nn.precision import full_precision
 from iqa_jax.training.batches import Batch
 
 Arrays = dict[str, Any]
@@ -39,14 +40,29 @@ class Learning:
     def of(cls, config: ConfigDict) -> "Learning":
         return cls(config.backbone, config.optimizer, config.remat)
 
+    def frozen(self, model: Model) -> set[str]:
+        """The names of the backbone's weights and statistics that stay as they are."""
+        backbone, keys = getattr(model.encoder, "backbone", None), self.backbone
+        if backbone is None:
+            return set()
+        tuned = backbone.above(keys.frozen_stages) if keys.frozen_stages else [backbone]
+        learned = {
+            id(variable)
+            for part in (tuned if keys.mode == "tuned" else [])
+            for name, variable in named_variables(part).items()
+            if (
+                keys.statistics == "batch"
+                if isinstance(variable, nnx.BatchStat)
+                else not keys.rank or ".low_rank." in f".{name}"
+            )
+        }
+        return {BACKBONE + n for n, v in named_variables(backbone).items() if id(v) not in learned}
+
 
 def initial_state(model: Model, learning: Learning) -> State:
-    tuned = learning.backbone.mode == "tuned" and not learning.backbone.rank
-    trained = {
-        name: array
-        for name, array in named_arrays(model, nnx.Param).items()
-        if tuned or not name.startswith(BACKBONE) or ".low_rank." in name
-    }
+    """What is not trained gets no gradient, so frozen stages have no backward pass."""
+    frozen = learning.frozen(model)
+    trained = {n: x for n, x in named_arrays(model, nnx.Param).items() if n not in frozen}
     zeros = jax.tree.map(jnp.zeros_like, trained)
     return State(named_arrays(model), zeros, zeros)
 
@@ -62,11 +78,13 @@ def learning_rate(optimizer: ConfigDict, step: jax.Array, steps: jax.Array) -> j
 def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[..., Any]:
     """(trained, all variables, batch, key) to the gradients, the terms and the new variables."""
     graph, abstract = nnx.split(nnx.eval_shape(lambda: nnx.clone(model)))
+    frozen = learning.frozen(model)
 
+    @full_precision
     def objective(trained: Arrays, variables: Arrays, batch: Batch, key: jax.Array) -> Any:
         model = nnx.merge(graph, abstract, copy=True)
         fill(model, variables | trained)
-        set_for_training(model, key, learning.remat)
+        set_for_training(model, key, learning.remat, frozen)
         prediction = model(batch.inputs, batch.labels.database)
         terms = loss(prediction, batch.labels)
         updated = named_arrays(model)
@@ -92,6 +110,8 @@ def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tup
             gradients = optax.tree.add_scale(gradients, optimizer.weight_decay, trained)
         moments = optax.ScaleByAdamState(step, state.first_moments, state.second_moments)
         updates, moments = adam.update(gradients, moments)
+        for name in updates:
+            updates[name] *= optimizer.backbone_factor if name.startswith(BACKBONE) else 1
         trained = optax.tree.add_scale(trained, -learning_rate(optimizer, step, steps), updates)
         return State(variables | trained, moments.mu, moments.nu), {**terms, "gradient": norm}
 

@@ -1,0 +1,102 @@
+"""What a step leaves alone, and what it then need not compute."""
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from iqa_jax.backbones.weights import load_backbone
+from iqa_jax.errors import UsageError
+from iqa_jax.methods.base import BACKBONE
+from iqa_jax.methods.models import build_loss
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.training.step import Learning, initial_state, make_step
+from tests.helpers import BACKBONES, blank_batch, tiny_model
+
+
+def stepping(rated, **keys):
+    keys = {"backbone__mode": "tuned", "model__standardize": False, "loss__score": "mse"} | keys
+    model, config, task = tiny_model(rated, "dcq", **keys)
+    learning, batch = Learning.of(config), blank_batch(config)
+    batch = batch._replace(inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape))
+    state = jax.tree.map(np.array, initial_state(model, learning))
+    rng = np.random.RandomState(0)
+    for name, array in state.variables.items():  # a head of zeros would pass no gradient on
+        if name.startswith("head.") and not array.any():
+            array += 0.01 * rng.normal(size=array.shape)
+    return make_step(model, build_loss(config, task), learning), (state, batch, 0, 1, 0)
+
+
+def changes(rated, **keys):
+    """The largest change of each array that one step changes."""
+    step, arguments = stepping(rated, **keys)
+    before, after = arguments[0].variables, step(*jax.tree.map(np.copy, arguments))[0].variables
+    gaps = {name: np.abs(after[name] - before[name]).max() for name in before}
+    return {name.removeprefix(BACKBONE): gap for name, gap in gaps.items() if gap}
+
+
+def test_a_frozen_backbone_keeps_its_statistics_too(rated):
+    assert {name.split(".")[0] for name in changes(rated, backbone__mode="frozen")} == {"head"}
+
+
+def test_frozen_stages_stay_whole_and_the_others_learn(rated):
+    moved = changes(rated, backbone__frozen_stages=2)
+    assert not any(name.startswith(("stem", "stages.0", "stages.1")) for name in moved)
+    assert {"stages.2.0.layers.0.conv.kernel", "stages.2.0.layers.0.norm.mean"} <= moved.keys()
+
+
+def test_fixed_statistics_and_a_slower_backbone(rated):
+    moved = changes(rated, backbone__statistics="fixed", optimizer__backbone_factor=0.1)
+    assert not any(name.endswith(("norm.mean", "norm.var")) for name in moved)
+    # Adam's first step is as long as the learning rate.
+    for name in ("stem.conv.kernel", "stem.norm.scale", "stem.norm.bias"):
+        assert moved[name] == pytest.approx(1e-4, rel=0.02)
+    assert max(moved.values()) == pytest.approx(1e-3, rel=0.02)
+
+
+def test_frozen_stages_have_no_backward_pass(rated):
+    def convolutions(**keys):
+        step, arguments = stepping(rated, **keys)
+        text = step.trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
+        return text.count("stablehlo.convolution")
+
+    kernels = [n for n in named_arrays(load_backbone(str(BACKBONES / "resnet"))[0]) if "kern" in n]
+    last = sum(name.startswith("stages.3") for name in kernels)
+    # Two gradients for each of the last stage's, less the two that would lead below it.
+    assert convolutions(backbone__frozen_stages=3) == len(kernels) + 2 * last - 2
+
+
+def test_stages_that_no_one_reads_are_not_computed():
+    backbone = load_backbone(str(BACKBONES / "dinov2"))[0]
+    first, last = (
+        jax.jit(lambda x, i=i: backbone(x)[i]).lower(np.zeros((1, 28, 28, 3), "f")).as_text()
+        for i in (0, -1)
+    )
+    assert first.count("dot_general") < last.count("dot_general")
+
+
+@pytest.mark.parametrize(
+    "name", [path.name for path in sorted(BACKBONES.iterdir()) if path.is_dir()] + ["vit+siglip"]
+)
+def test_the_first_stage_depends_on_all_that_is_frozen_with_it(name):
+    backbone = load_backbone("+".join(str(BACKBONES / part) for part in name.split("+")))[0]
+    members = getattr(backbone, "members", [backbone])
+    firsts = np.cumsum([0, *(len(member.widths) for member in members)])[:-1]
+
+    def first_stages(arrays):
+        fill(copy := nnx.clone(backbone), arrays)
+        stages = copy(np.zeros((1, 64, 64, 3), np.float32))
+        return [stages[index] for index in firsts]
+
+    arrays = named_arrays(backbone)
+    _, used = dce_jaxpr(jax.make_jaxpr(first_stages)(arrays).jaxpr, [True] * len(firsts))
+    above = {id(array) for part in backbone.above(1) for array in named_arrays(part).values()}
+    assert [id(arrays[name]) not in above for name in sorted(arrays)] == used
+
+
+def test_too_many_frozen_stages_are_refused(rated):
+    with pytest.raises(UsageError, match="frozen_stages must be 0 to 4"):
+        tiny_model(rated, "dcq", backbone__frozen_stages=5)
+    with pytest.raises(UsageError, match="no backbone"):
+        tiny_model(rated, "dfss", backbone__frozen_stages=1)
