@@ -6,6 +6,8 @@ from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
 
+PRESETS = ("quick", "short", "paper")
+
 
 def database(name: str) -> dict[str, Any]:
     return {
@@ -30,6 +32,7 @@ def base_config(
         {
             "method": method,
             "preset": preset,
+            "edition": 1,  # of the preset; a run that began under an earlier one keeps it
             "seed": 0,
             "splits": 1,
             "batch_size": 16,  # over all devices
@@ -38,6 +41,7 @@ def base_config(
             "validate_epochs": 1,  # epochs between two looks at the validation part
             "select": "last",  # or "best": the look with the highest validation SRCC
             "init": "",  # a workdir or a shipped model, whose layers of the same name start this
+            "restandardize": False,  # standardise features on this run's images, not on `init`'s
             "precision": "auto",  # "float32" or "bfloat16"
             "remat": False,  # compute activations twice, to save memory
             "checkpoint_seconds": 120.0,
@@ -48,6 +52,8 @@ def base_config(
                 "name": "auto",  # "random", "official" or "leave_one_distortion_out"
                 "test": 0.2,  # both are shares of all contents
                 "validation": 0.0,  # for `select`, or for comparing recipes
+                "validation_contents": 0,  # at least so many, up to a fifth of all
+                "logistic": 4,  # or 5: the parameters of the curve behind the fitted metrics
                 "share_content": False,  # leaving one out: keep all references on both sides
                 "blind": False,  # do not look at the test part: for comparing recipes
             },
@@ -107,7 +113,7 @@ def pooled_features(paper_stages: int | None = None) -> dict[str, Any]:
 
 def distortion_graph(preset: str) -> dict[str, Any]:
     """The `model` keys that GraphIQA's two phases share. They must agree between the two."""
-    paper = preset == "paper"
+    paper = preset != "quick"
     return {
         **pooled_features(paper_stages=1 if paper else None),
         "node_width": 2048 if paper else 64,
@@ -126,3 +132,21 @@ def end_to_end(config: ConfigDict, backbone: str, **views: Any) -> None:
     config.backbone.update(name=backbone, mode="tuned", normalize=False)
     config.views.update({"whole": False, "crops": 0, "viewing_size": 0, **views})
     config.optimizer.schedule = "constant"
+
+
+def published(config: ConfigDict, backbone: str, **views: Any) -> None:
+    """`end_to_end`, with enough contents to choose an epoch by in a small database."""
+    end_to_end(config, backbone, **views)
+    config.edition, config.protocol.validation_contents = 2, 5
+
+
+def shorten(config: ConfigDict, epochs: int, learning_rate: float) -> None:
+    """From `paper` to `short`: one split of a ResNet-50's upper half, on small crops.
+
+    The head learns at `learning_rate`, and the backbone at a tenth of it.
+    """
+    config.update(splits=1, batch_size=16, epochs=epochs, max_steps=0, validate_epochs=2)
+    config.backbone.update(name="resnet50_tv", mode="tuned", statistics="fixed", frozen_stages=2)
+    config.views.update(size=224, whole=False, crops=5, train_crops=1, viewing_size=512, stretch=0)
+    config.optimizer.update(learning_rate=learning_rate, backbone_factor=0.1)
+    config.optimizer.update(schedule="cosine", warmup=0.05)

@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import base_config, end_to_end, pooled_features
+from iqa_jax.configs._base import PRESETS, base_config, pooled_features, published, shorten
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
-    config = base_config("gcn_mapper", preset)
+    config = base_config("gcn_mapper", preset, PRESETS)
     config.model = {
         **pooled_features(),
         "attention": False,
@@ -21,11 +21,15 @@ def get_config(preset: str = "quick") -> ConfigDict:
     }
     config.loss.update(score="range_norm_in_norm", score_weight=2.5, emd_weight=1.0)
     config.optimizer.learning_rate = 1e-2
-    if preset == "paper":
-        end_to_end(config, "resnet50", size=448, whole=True, flip=True)
+    if preset != "quick":
+        published(config, "resnet50_tv", size=448, whole=True, flip=True)
         config.update(batch_size=8, epochs=30)
-        config.optimizer.learning_rate = 1e-4
+        config.backbone.statistics = "fixed"  # eight images are too few to estimate them from
+        config.optimizer.update(learning_rate=1e-4, backbone_factor=0.2)
         config.model.update(pooled_features(paper_stages=1))
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
+    if preset == "short":
+        shorten(config, epochs=12, learning_rate=2e-4)
+        config.model.update(zero_start=True, glove="")
     return config

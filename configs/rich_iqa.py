@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import base_config, end_to_end, pooled_features
+from iqa_jax.configs._base import PRESETS, base_config, pooled_features, published, shorten
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
-    config = base_config("rich_iqa", preset)
+    config = base_config("rich_iqa", preset, PRESETS)
     config.model = {
         **pooled_features(),
         "hidden": 32,
@@ -18,10 +18,12 @@ def get_config(preset: str = "quick") -> ConfigDict:
     config.loss.update(score="l1", score_weight=5.0, scale=4.0, emd_weight=100.0, sos_weight=0.5)
     config.labels.a = 0.1477
     config.optimizer.learning_rate = 1e-2
-    if preset == "paper":
-        end_to_end(config, "cvt21", size=384, crops=1, stretch=512, flip=True)
+    if preset != "quick":
+        published(config, "cvt21", size=384, crops=1, stretch=512, flip=True)
         config.update(batch_size=32, epochs=50)
         config.optimizer.update(learning_rate=1e-5, weight_decay=5e-7)
         config.model.update(pooled_features(paper_stages=3))
         config.model.update(hidden=640, memory_width=256, memory_weight=0.001)
+    if preset == "short":
+        shorten(config, epochs=12, learning_rate=3e-4)
     return config

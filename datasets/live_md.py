@@ -5,6 +5,7 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.labels import Scale
+from iqa_jax.runtime import log
 
 from ._shared import Rated, matlab, rated_names
 
@@ -46,6 +47,10 @@ class LiveMd(Builder):
 
 
 def _authors(files: Files) -> list[Rated]:
+    log.warning(
+        "LIVE MD's MATLAB files are read without an SOS, so the SOS hypothesis stands in for it. "
+        "The GCN mapper's paper has real ones: to match it, set data.labels to a table of them."
+    )
     rated = []
     for folder, part in _PARTS.items():
         homes = [part.replace(" ", gap) for gap in (" ", "_", "")]

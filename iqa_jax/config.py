@@ -5,7 +5,6 @@ import importlib.util
 import inspect
 import math
 import pkgutil
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
@@ -13,16 +12,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from iqa_jax.editions import complete
+from iqa_jax.editions import stored_config as stored_config
 from iqa_jax.errors import UsageError, check_choice
 
 _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 _AT_LEAST_ONE = ("splits", "batch_size", "epochs", "validate_epochs")
-# Keys that some stored configs lack, with the values that such runs had in effect.
-_LATER_KEYS = {
-    "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
-    "optimizer": {"backbone_factor": 1.0},
-    "views": {"squares": 0, "inset": False, "mirror": False},
-}
 
 
 def config_names() -> list[str]:
@@ -39,19 +34,13 @@ def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config
     get_config = _module(source).get_config
     if preset and not inspect.signature(get_config).parameters:
         raise UsageError(f"{source} has no presets. Leave out ':{preset}'.")
-    config = (get_config(preset) if preset else get_config()).lock()
+    config = complete(get_config(preset) if preset else get_config()).lock()
     current = flatten(config.to_dict())
     for key, value in (overrides or {}).items():
         check_choice("config key", key, current)
         config.update_from_flattened_dict({key: _convert(key, value, type(current[key]))})
     check_config(config)
     return config
-
-
-def stored_config(stored: Mapping[str, Any]) -> ConfigDict:
-    """A config as any version stored it, with today's keys, and without unused databases."""
-    used = {k: v for k, v in stored.items() if not re.fullmatch(r"data\d+", k) or v["name"]}
-    return ConfigDict(used | {name: keys | used[name] for name, keys in _LATER_KEYS.items()})
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -73,6 +62,8 @@ def check_config(config: ConfigDict) -> None:
     if config.backbone.rank and config.backbone.mode != "tuned":
         raise UsageError("backbone.rank needs backbone.mode=tuned.")
     check_choice("backbone.statistics", config.backbone.statistics, ("batch", "fixed"))
+    if config.protocol.logistic not in (4, 5):
+        raise UsageError("protocol.logistic is a number of parameters: 4 or 5.")
     check_choice("select", config.select, ("best", "last"))
     check_choice("precision", config.precision, ("auto", "float32", "bfloat16"))
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,10 @@ class Mixture:
     def digests_behind(self, rows: np.ndarray) -> set[str]:
         found = (part.digests_behind(self.own_rows(i, rows)) for i, part in enumerate(self.parts))
         return set().union(*found)
+
+    def related_to(self, digests: Collection[str]) -> np.ndarray:
+        """For each rated image: whether one of these pictures has its content, or is its source."""
+        return np.concatenate([part.related_to(digests) for part in self.parts])
 
     def labels(self, kind: str, a: float) -> Labels:
         """Each database's scores are on its own 0..1."""

@@ -31,6 +31,11 @@ def _share(fraction: float, total: int) -> int:
     return max(1, round(fraction * total)) if fraction else 0
 
 
+def _validated(fraction: float, least: int, total: int) -> int:
+    """Of few contents, a small share is too few to choose by. It grows to a fifth at most."""
+    return max(_share(fraction, total), min(least, _share(0.2, total))) if fraction else 0
+
+
 def random_split(
     contents: np.ndarray,
     seed: int,
@@ -38,11 +43,13 @@ def random_split(
     *,
     test: float,
     validation: float,
+    least: int = 0,
     population: Sequence[str] = (),
 ) -> Split:
     """Shares are of the contents in `population`, which by default are those of the images.
 
-    The test part does not depend on the validation share, nor on the order of the images.
+    A validation part has `least` contents or more, if it can. The test part does not depend on it,
+    nor on the order of the images.
     """
     if min(test, validation) < 0 or test + validation >= 1:
         raise UsageError(
@@ -50,7 +57,7 @@ def random_split(
         )
     order = _shuffled(population or contents.tolist(), seed, index)
     tested = _share(test, len(order))
-    held = tested + _share(validation, len(order))
+    held = tested + _validated(validation, least, len(order))
     if held >= len(order):
         raise UserError(
             f"{len(order)} different contents are too few for a training, a validation and a test "
@@ -61,7 +68,13 @@ def random_split(
 
 
 def official_split(
-    parts: np.ndarray, contents: np.ndarray, seed: int, index: int, *, validation: float
+    parts: np.ndarray,
+    contents: np.ndarray,
+    seed: int,
+    index: int,
+    *,
+    validation: float,
+    least: int = 0,
 ) -> Split:
     """The labels' own split, less the training images whose content is also held out."""
     if not (parts == "train").any():
@@ -78,7 +91,7 @@ def official_split(
         )
     if not held.any():
         order = _shuffled(contents[train].tolist(), seed, index)
-        held = train & np.isin(contents, order[: _share(validation, len(order))])
+        held = train & np.isin(contents, order[: _validated(validation, least, len(order))])
     return Split(np.flatnonzero(train & ~held), np.flatnonzero(held), np.flatnonzero(test))
 
 
@@ -103,17 +116,12 @@ def make_splits(database: Database, count: int, seed: int, protocol: Any) -> lis
     rated = slice(len(database))
     contents, parts = database.contents[rated], database.column("split")[rated]
     own = protocol.name == "auto" and database.builder.OWN_SPLIT and (parts != "").all()
+    shares = {"validation": protocol.validation, "least": protocol.validation_contents}
     if own or protocol.name == "official":
-        validation = protocol.validation
-        splits = [
-            official_split(parts, contents, seed, i, validation=validation) for i in range(count)
-        ]
+        splits = [official_split(parts, contents, seed, i, **shares) for i in range(count)]
     else:
-        shares = {"test": protocol.test, "validation": protocol.validation}
-        population = database.all_contents
-        splits = [
-            random_split(contents, seed, i, **shares, population=population) for i in range(count)
-        ]
+        shares |= {"test": protocol.test, "population": database.all_contents}
+        splits = [random_split(contents, seed, i, **shares) for i in range(count)]
     if protocol.name == "leave_one_distortion_out":
         if len(database.distortions) < 2:
             raise UserError(

@@ -30,16 +30,21 @@ def rmse(predicted: Any, target: Any) -> float | None:
     return float(np.sqrt(np.mean(errors**2))) if len(errors) else None
 
 
-def fit_logistic(predicted: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """The predictions after the four-parameter logistic that brings them nearest the target."""
-    if len(target) < 5 or not np.ptp(predicted) > 0:
+def fit_logistic(
+    predicted: np.ndarray, target: np.ndarray, parameters: int = 4
+) -> np.ndarray | None:
+    """The predictions after the logistic that brings them nearest the target.
+
+    Its fifth parameter, if it has one, adds a straight line (Sheikh, Sabir and Bovik 2006).
+    """
+    if len(target) <= parameters or not np.ptp(predicted) > 0:
         return None
     x = (predicted - predicted.mean()) / predicted.std()
 
     def curve(shape: np.ndarray) -> np.ndarray:
-        """For a given middle and slope, the two ends are a linear fit."""
+        """For a given middle and slope, the other parameters are a linear fit."""
         rise = special.expit(np.exp(np.clip(shape[1], -8, 8)) * (x - shape[0]))
-        basis = np.column_stack([rise, np.ones_like(x)])
+        basis = np.column_stack([rise, np.ones_like(x), x][: parameters - 2])
         return basis @ np.linalg.lstsq(basis, target)[0]
 
     starts = [(0, -6), (0, 0), (-1, 0.5), (1, 0.5)]  # the first is all but a straight line
@@ -56,9 +61,11 @@ def plain_metrics(predicted: Any, target: Any) -> Metrics:
     }
 
 
-def score_metrics(predicted: Any, target: Any) -> Metrics:
-    """The plain metrics, and PLCC and RMSE after logistic fitting."""
-    fitted = fit_logistic(np.asarray(predicted, np.float64), np.asarray(target, np.float64))
+def score_metrics(predicted: Any, target: Any, logistic: int = 4) -> Metrics:
+    """The plain metrics, and PLCC and RMSE after fitting a logistic of so many parameters."""
+    fitted = fit_logistic(
+        np.asarray(predicted, np.float64), np.asarray(target, np.float64), logistic
+    )
     after = {} if fitted is None else plain_metrics(fitted, target)
     refitted = {"plcc_fitted": after.get("plcc"), "rmse_fitted": after.get("rmse")}
     return plain_metrics(predicted, target) | refitted

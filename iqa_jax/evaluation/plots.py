@@ -15,7 +15,7 @@ from iqa_jax.pages import data_uri
 TRUE, PREDICTED = "#9aa3ad", "#2563c9"
 
 
-def _figure(columns: int, width: float, height: float) -> tuple[Figure, Sequence[Axes]]:
+def panels(columns: int, width: float, height: float) -> tuple[Figure, Sequence[Axes]]:
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots(1, columns, squeeze=False)[0]
     for plot in axes:
@@ -45,7 +45,7 @@ def _points(plot: Axes, x: np.ndarray, y: np.ndarray, groups: np.ndarray, legend
 
 
 def scatter(true: np.ndarray, predicted: np.ndarray, types: np.ndarray, label: str) -> str:
-    figure, (plot,) = _figure(1, 4.8, 4.2)
+    figure, (plot,) = panels(1, 4.8, 4.2)
     ends = [min(true.min(), predicted.min()), max(true.max(), predicted.max())]
     plot.plot(ends, ends, color=TRUE, linewidth=1, zorder=0)
     _points(plot, true, predicted, types, legend=True)
@@ -56,7 +56,7 @@ def scatter(true: np.ndarray, predicted: np.ndarray, types: np.ndarray, label: s
 def curves(histories: list[list[dict[str, float]]]) -> str:
     """The first split's loss terms, and every split's loss and validation SRCC."""
     validated = any("validation_srcc" in point for point in histories[0])
-    figure, (terms, *by_split) = _figure(2 + validated, 10, 2.8)
+    figure, (terms, *by_split) = panels(2 + validated, 10, 2.8)
 
     def draw(plot: Axes, history: list[dict[str, float]], name: str, **style: Any) -> None:
         points = [(point["step"], point[name]) for point in history if name in point]
@@ -64,8 +64,8 @@ def curves(histories: list[list[dict[str, float]]]) -> str:
 
     for name in sorted(histories[0][0].keys() - {"step", "loss"}):
         draw(terms, histories[0], name, label=name)
-    panels = [("loss", "Loss", ""), ("validation_srcc", "Validation SRCC", ".")]
-    for plot, (name, title, marker) in zip(by_split, panels, strict=False):
+    shown = [("loss", "Loss", ""), ("validation_srcc", "Validation SRCC", ".")]
+    for plot, (name, title, marker) in zip(by_split, shown, strict=False):
         for history in histories:
             draw(plot, history, name, color=PREDICTED, alpha=0.6, marker=marker)
         plot.set(title=f"{title}, each split", xlabel="step")
@@ -75,7 +75,7 @@ def curves(histories: list[list[dict[str, float]]]) -> str:
 
 
 def distributions(true: np.ndarray, predicted: np.ndarray, names: Sequence[str], label: str) -> str:
-    figure, plots = _figure(len(names), 10, 2.6)
+    figure, plots = panels(len(names), 10, 2.6)
     at = np.arange(len(LEVELS))
     for plot, name, left, right in zip(plots, names, true, predicted, strict=True):
         plot.bar(at - 0.2, left, 0.4, color=TRUE, label=label)
@@ -93,7 +93,7 @@ def tsne(vectors: np.ndarray, colourings: dict[str, np.ndarray]) -> str:
     from sklearn.manifold import TSNE
 
     points = TSNE(perplexity=min(30, (len(vectors) - 1) / 3), random_state=0).fit_transform(vectors)
-    figure, plots = _figure(len(colourings), 10, 3.2)
+    figure, plots = panels(len(colourings), 10, 3.2)
     for plot, (name, groups) in zip(plots, colourings.items(), strict=True):
         _points(plot, points[:, 0], points[:, 1], groups.astype(str), legend=name != "content")
         plot.set(title=f"by {name}", xticks=[], yticks=[])

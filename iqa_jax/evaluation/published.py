@@ -44,7 +44,7 @@ PUBLISHED = {
         csiq=(0.943, 0.956),
     ),
     "dfss": _table(
-        "Chen et al., Tables VI and VII: 60/20/20 splits",
+        "Chen et al., Tables VI and VII: 60/20/20 splits, five-parameter logistic",
         ("srcc", "plcc_fitted", "rmse_fitted"),
         siqad=(0.8820, 0.8818, 6.6684),
         scid=(0.8146, 0.8138, 8.0125),
@@ -62,6 +62,7 @@ PUBLISHED = {
 
 
 def published(method: str, database: str) -> Published | None:
-    """None also for a variant whose scores are not the ones that the papers use."""
+    """None also for a variant whose scores or splits are not the ones that the papers use."""
     name, _, variant = database.partition("/")
-    return None if variant.endswith("zscore") else PUBLISHED.get(method, {}).get(name)
+    other = variant.endswith("zscore") or (name == "cid2013" and variant not in ("", "paper"))
+    return None if other else PUBLISHED.get(method, {}).get(name)

@@ -28,13 +28,15 @@ class Result:
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
 
 
-def measure(database: Database, rows: np.ndarray, prediction: Prediction | None) -> Metrics:
+def measure(
+    database: Database, rows: np.ndarray, prediction: Prediction | None, logistic: int = 4
+) -> Metrics:
     """Errors are on the database's scale. An SOS that is only hypothesised is no yardstick."""
     found: Metrics = dict.fromkeys(metrics.METRICS)
     if prediction is not None:
         labels, scale = database.labels().take(rows), database.scale
         found |= metrics.score_metrics(
-            *(scale.span * np.float64(x.mos) for x in (prediction, labels))
+            *(scale.span * np.float64(x.mos) for x in (prediction, labels)), logistic=logistic
         )
         if prediction.sos is not None and database.label_kind != "mos":
             found["sos_rmse"] = metrics.rmse(scale.span * prediction.sos, scale.span * labels.sos)
@@ -42,11 +44,13 @@ def measure(database: Database, rows: np.ndarray, prediction: Prediction | None)
     return {"images": len(rows), **found}
 
 
-def summarize(database: Database, results: list[Result], **about: Any) -> Metrics:
+def summarize(
+    database: Database, results: list[Result], logistic: int = 4, **about: Any
+) -> Metrics:
     splits = [
         {
             "split": index,
-            **measure(database, result.rows, result.prediction),
+            **measure(database, result.rows, result.prediction, logistic),
             "test_digest": _digest(database.digests[result.rows]),
             **result.about,
             "by_distortion": _by_distortion(database, result),
@@ -65,6 +69,7 @@ def summarize(database: Database, results: list[Result], **about: Any) -> Metric
         "note": database.proxy,
         "proxy_labels": bool(database.proxy),
         **about,
+        "logistic": logistic,
         "scale": dataclasses.asdict(database.scale),
         "distribution_target": targets[database.label_kind],
         **metrics.over_splits(splits),

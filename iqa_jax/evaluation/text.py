@@ -44,6 +44,7 @@ def notes(metrics: Metrics) -> list[str]:
             distributions and metrics["distribution_target"] == "gaussian"
         ),
         f"{metrics['left_out']} images that the model has seen were left out.": metrics["left_out"],
+        "The fitted figures follow a five-parameter logistic.": metrics.get("logistic") == 5,
         "No test image was scored.": metrics["rmse"] is None,
     }
     return [note for note, applies in candidates.items() if applies]

@@ -11,14 +11,23 @@ from iqa_jax.nn.numerics import check_shapes, length
 Vectors = Float[Array, "batch width"]
 
 
-@functools.partial(jax.jit, static_argnames="squared")
+@functools.partial(jax.jit, static_argnames=("squared", "soft"))
 def triplet(
-    anchor: Vectors, positive: Vectors, negative: Vectors, *, margin: float, squared: bool = False
+    anchor: Vectors,
+    positive: Vectors,
+    negative: Vectors,
+    *,
+    margin: float,
+    squared: bool = False,
+    soft: bool = False,
 ) -> Float[Array, " batch"]:
-    """How far the positive is from being `margin` nearer to the anchor than the negative is."""
+    """How far the positive is from being `margin` nearer to the anchor than the negative is.
+
+    `soft` rounds off the hinge, so that it never quite stops pulling (Hermans et al. 2017).
+    """
     check_shapes(anchor, positive, negative, rank=2)
     near, far = (length(anchor - other) ** (1 + squared) for other in (positive, negative))
-    return jnp.maximum(near - far + margin, 0)
+    return jax.nn.softplus(near - far + margin) if soft else jnp.maximum(near - far + margin, 0)
 
 
 @functools.partial(jax.jit, static_argnames="bandwidths")

@@ -1,14 +1,20 @@
 """A whole run: from a config to a workdir of checkpoints, metrics and a report."""
 
+import glob
 import hashlib
+import json
 import os
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax.config import check_config
+from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
+from iqa_jax.editions import as_begun, stored_config
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize
@@ -23,8 +29,37 @@ from iqa_jax.training.workdir import Workdir
 
 def default_workdir(config: ConfigDict) -> Path:
     """The same for the same config, so that the same command resumes."""
+    name = f"{config.method}-{config.data.name.replace('/', '-')}"
     tag = hashlib.sha256(config.to_json(sort_keys=True).encode()).hexdigest()[:6]
-    return Path("runs", f"{config.method}-{config.data.name.replace('/', '-')}-{tag}")
+    usual = Path("runs", f"{name}-{tag}")
+    # An earlier release had fewer keys, so it gave the same command another folder.
+    others = [] if usual.exists() else usual.parent.glob(glob.escape(name) + "-" + "[0-9a-f]" * 6)
+    for path in sorted(others):
+        if stored := _begun_with(Workdir(path)):
+            ours = json.loads(as_begun(config, stored)[0].to_json())
+            if stored_config(ours).to_dict() == stored_config(stored).to_dict():
+                return path
+    return usual
+
+
+def _begun_with(folder: Workdir) -> dict[str, Any] | None:
+    """The config of the run that a workdir holds, if any."""
+    begun = (folder.split(0) / "checkpoints").exists() and (folder.path / "config.json").exists()
+    return folder.read("config.json") if begun else None
+
+
+def _settled(config: ConfigDict, folder: Workdir) -> ConfigDict:
+    """The config to run with: a run keeps the preset that it began with."""
+    config, kept = as_begun(config, _begun_with(folder) or config.to_dict())
+    if kept:
+        log.warning(
+            "%s began with an earlier form of this preset, and keeps %s. For today's, pass "
+            "another --workdir.",
+            folder.path,
+            ", ".join(f"{key}={value}" for key, value in kept.items()),
+        )
+    check_config(config)
+    return config
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> Metrics:
@@ -32,7 +67,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
 
     Returns the content of metrics.json.
     """
-    check_config(config)
+    folder = Workdir(workdir)
+    config = _settled(config, folder)
     databases = open_databases(config.to_dict())
     mixture = Mixture(list(databases.values()))
     for database in mixture.parts:
@@ -40,12 +76,11 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     if mixture.parts[0].proxy:
         log.warning(mixture.parts[0].proxy)
     splits = mixture.splits(config.splits, config.seed, config.protocol)
-    if (config.select == "best" or config.protocol.blind) and len(splits[0].validation) < 2:
-        log.warning("There is no validation part to look at. Set protocol.validation, say to 0.1.")
-    folder = Workdir(workdir)
+    if config.select == "best" or config.protocol.blind:
+        _check_validation(mixture.parts[0].contents[mixture.own_rows(0, splits[0].validation)])
     with folder.lock():
         folder.claim(config, mixture.fingerprint)
-        trainer = Trainer(config, mixture)
+        trainer, logistic = Trainer(config, mixture), config.protocol.logistic
         results: dict[str, list[Result]] = {}
         for index, split in enumerate(splits):
             folder.write(f"split_{index}/images.json", _names(list(databases), mixture, split))
@@ -53,9 +88,15 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
             shown = split._replace(test=split.test[:0]) if config.protocol.blind else split
             for part, section in enumerate(databases):
                 if part not in trainer.task.proxies:
-                    result = _test(trainer.examiner, model, progress, shown, part, index)
+                    result = _test(trainer.examiner, model, progress, shown, part, logistic)
+                    _announce(index, mixture.parts[part], result)
                     results.setdefault(section, []).append(result)
-        about = {"method": config.method, "preset": config.preset, "left_out": 0}
+        about = {
+            "method": config.method,
+            "preset": config.preset,
+            "left_out": 0,
+            "logistic": logistic,
+        }
         metrics = {key: summarize(databases[key], found, **about) for key, found in results.items()}
         metrics["data"]["others"] = {key: metrics[key] for key in results if key != "data"}
         for key, found in reversed(results.items()) if cluster.is_leader() else ():
@@ -68,6 +109,17 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     return metrics["data"]
 
 
+def _check_validation(contents: np.ndarray) -> None:
+    if len(contents) < 2:
+        log.warning("There is no validation part to look at. Set protocol.validation, say to 0.1.")
+    elif (count := len(set(contents))) < 3:
+        log.warning(
+            "The validation part shows only %d of the contents, so what it picks is partly "
+            "chance. Raise protocol.validation, or set select=last.",
+            count,
+        )
+
+
 def _names(sections: list[str], mixture: Mixture, split: Split) -> dict[str, object]:
     """The first database's images in each part; and under their sections' names, the others'."""
     first, *others = (
@@ -78,9 +130,9 @@ def _names(sections: list[str], mixture: Mixture, split: Split) -> dict[str, obj
 
 
 def _test(
-    examiner: Examiner, model: Model, progress: Progress, split: Split, part: int, index: int
+    examiner: Examiner, model: Model, progress: Progress, split: Split, part: int, logistic: int
 ) -> Result:
-    """Split `index`'s model on the database with the number `part`."""
+    """A split's model on the database with the number `part`."""
     mixture = examiner.database
     database = mixture.parts[part]
     train, validation, test = (mixture.own_rows(part, rows) for rows in split[:3])
@@ -92,9 +144,13 @@ def _test(
         "held_out": split.held_out,
         "train_images": len(train),
         "selected_step": progress.selected_step,
-        "validation": measure(database, validation, on_validation),
+        "validation": measure(database, validation, on_validation, logistic),
     }
-    found = {"validation": about["validation"], "test": measure(database, test, on_test)}
+    return Result(test, on_test, about, progress.history)
+
+
+def _announce(index: int, database: Database, result: Result) -> None:
+    test = measure(database, result.rows, result.prediction)
+    found = {"validation": result.about["validation"], "test": test}
     figures = [f"{name} SRCC {m['srcc']:.4f}" for name, m in found.items() if m["srcc"] is not None]
     log.info("Split %d, %s: %s", index, database.name, ", ".join(figures) or "trained")
-    return Result(test, on_test, about, progress.history)

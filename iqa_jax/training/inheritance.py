@@ -1,5 +1,6 @@
 """What a model takes from the run that `init` names."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from iqa_jax.errors import UserError
@@ -8,6 +9,7 @@ from iqa_jax.scoring import shipped
 from iqa_jax.training.step import Arrays
 
 SCALES = "scales."  # these belong to a run's databases, so no other run inherits them
+_SELECTION = "head.selection."
 
 
 class Inheritance(NamedTuple):
@@ -18,18 +20,24 @@ class Inheritance(NamedTuple):
     def has_encoder(self) -> bool:
         return any(name.startswith("encoder.") for name in self.arrays)
 
+    def without_standardization(self) -> "Inheritance":
+        return self._replace(arrays={k: v for k, v in self.arrays.items() if _SELECTION not in k})
 
-def inherit(init: str, index: int, own: Arrays, tested: set[str]) -> Inheritance:
-    """Those arrays of `init`'s model for split `index` that have a namesake in `own`."""
+
+def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]) -> Inheritance:
+    """Those arrays of `init`'s model for split `index` that have a namesake in `own`.
+
+    `leaks` counts the test images that these digests make familiar.
+    """
     if not init:
         return Inheritance({}, set())
     card, arrays = shipped.open_model(init, index)
     seen = set(card["seen"])
-    if leaked := len(seen & tested):
+    if leaked := leaks(seen):
         raise UserError(
-            f"{init} was trained on {leaked} of split {index}'s test images, or on "
-            "distortions of them. Use images that it has not seen; or, if it is your own run, "
-            "give both runs the same seed, splits and protocol."
+            f"{init} was trained on {leaked} of split {index}'s test images, or on other "
+            "versions of their contents. Use images that it has not seen; or, if it is your own "
+            "run, give both runs the same seed, splits and protocol."
         )
     shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(SCALES)}
     clashes = [name for name, array in shared.items() if array.shape != own[name].shape]

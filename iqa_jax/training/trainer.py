@@ -113,8 +113,10 @@ class Trainer:
         model = build_model(self.config, nnx.clone(self.backbone), self.task, seed)
         if self.cached:
             check_cacheable(model, self.preprocessing)
-        tested = set(self.database.digests[split.test].tolist())
-        inherited = inherit(self.config.init, index, named_arrays(model), tested)
+        leaks = functools.partial(self._familiar, split.test)
+        inherited = inherit(self.config.init, index, named_arrays(model), leaks)
+        if self.config.restandardize:
+            inherited = inherited.without_standardization()
         if inherited.has_encoder:
             self.features.forget()
         fill(model, named_arrays(model) | inherited.arrays)
@@ -126,6 +128,12 @@ class Trainer:
         if self.cached:
             self.features(model)
         return model, inherited
+
+    def _familiar(self, rows: np.ndarray, seen: set[str]) -> int:
+        protocol = self.config.protocol
+        if protocol.name == "leave_one_distortion_out" and protocol.share_content:
+            return len(seen.intersection(self.database.digests[rows].tolist()))
+        return int(self.database.related_to(seen)[rows].sum())
 
     def _card(self, seen: set[str]) -> checkpoints.Card:
         return {

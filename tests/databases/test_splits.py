@@ -81,3 +81,12 @@ def test_leaving_one_distortion_out(rated, share, tested):
 def test_too_few_contents():
     with pytest.raises(UserError, match="too few"):
         random_split(np.array(["a", "b"]), 0, 0, test=0.2, validation=0.1)
+
+
+@pytest.mark.parametrize(("total", "validated"), [(8, 2), (15, 3), (29, 5), (100, 8)])
+def test_a_small_database_validates_on_more_than_its_share(total, validated):
+    names = np.arange(total).astype(str)
+    plain, grown = (random_split(names, 0, 0, test=0.2, validation=0.08, least=n) for n in (0, 5))
+    assert len(grown.validation) == validated
+    assert plain.test.tolist() == grown.test.tolist()
+    assert not len(random_split(names, 0, 0, test=0.2, validation=0, least=5).validation)

@@ -79,7 +79,9 @@ def test_evaluate_leaves_out_what_the_model_has_seen(workdir, rated, tmp_path, c
     assert "Leaving out 48 of 60" in capsys.readouterr().err
     found, trained = read_json(output), read_json(workdir / "metrics.json")
     assert found.keys() == trained.keys()
-    assert found["rmse"] == pytest.approx(trained["splits"][0]["rmse"], abs=1e-3)
+    for ours, theirs in zip(found["splits"], trained["splits"], strict=True):  # each split's model
+        assert ours["test_digest"] == theirs["test_digest"]
+        assert ours["rmse"] == pytest.approx(theirs["rmse"], abs=1e-3)
 
 
 def test_another_scale_and_direction(workdir, rated, tmp_path):
@@ -87,12 +89,15 @@ def test_another_scale_and_direction(workdir, rated, tmp_path):
         f"{row['image']},{1 - float(row['mos']) / 100}" for row in read_csv(rated / "labels.csv")
     ]
     (tmp_path / "dmos.csv").write_text("\n".join(["image,dmos", *lines]))
-    evaluate(workdir, rated, "--labels", tmp_path / "dmos.csv", "--output", tmp_path / "a.json")
+    words = ["--labels", tmp_path / "dmos.csv", "--output", tmp_path / "a.json", "--logistic", 5]
+    evaluate(workdir / "split_0", rated, *words)
     found, usual = read_json(tmp_path / "a.json"), read_json(workdir / "metrics.json")["splits"][0]
     assert (found["srcc"], 100 * found["rmse"]) == pytest.approx(
         (usual["srcc"], usual["rmse"]), abs=1e-3
     )
     assert found["jsd"] is None
+    assert (len(found["splits"]), found["logistic"]) == (1, 5)
+    assert 100 * found["rmse_fitted"] < usual["rmse_fitted"]
 
 
 def test_compare_pairs_the_shared_splits(workdir, rated, tmp_path, capsys):

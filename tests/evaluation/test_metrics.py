@@ -68,3 +68,11 @@ def test_clustering_finds_groups_only_where_they_are():
     rng, classes = np.random.RandomState(0), np.arange(90) % 3
     assert clustering(rng.normal(classes, 0.01)[:, None], classes)["v_measure"] == 1
     assert clustering(rng.normal(size=(90, 2)), classes)["v_measure"] < 0.1
+
+
+def test_five_parameters_undo_a_logistic_on_a_slope_and_four_do_not():
+    x = np.linspace(0, 1, 40)
+    target = 40 * (0.5 - 1 / (1 + np.exp(25 * (x - 0.6)))) + 30 * x + 20
+    assert metrics.score_metrics(x, target, logistic=5)["rmse_fitted"] < 1e-4
+    assert metrics.score_metrics(x, target)["rmse_fitted"] > 1
+    assert metrics.score_metrics(x[:5], target[:5], logistic=5)["rmse_fitted"] is None

@@ -14,6 +14,7 @@ HOSTS = {
         "model__width": 8,
         "model__second_stream": "random",
     },
+    "cnniqa": {"backbone__name": "", "model__width": 128, "model__dropout": 0, "views__size": 16},
     "hyper_iqa": {"model__width": 16},
     "maniqa": {
         "backbone__name": BACKBONES / "vit",
@@ -34,6 +35,7 @@ MANIQA += sum(4 * (4 * w**2 + 2 * w * 768) + 18 * w**2 for w in (768, 384)) + 2 
     ("preset", "count"),
     [
         ("paper", 15_311_345),
+        ("cnniqa", 50 * (49 + 1) + 800 * (100 + 1) + 800 * (800 + 1) + 801),
         ("hyper_iqa", 27_375_369),
         ("maniqa", pytest.approx(MANIQA, rel=0.002)),
     ],

@@ -7,9 +7,16 @@ from flax import nnx
 
 import iqa_jax
 from iqa_jax.databases.database import open_database
+from iqa_jax.labels import Scale
+from iqa_jax.methods.base import Task
+from iqa_jax.methods.graph_iqa import method, pretraining
 from iqa_jax.methods.graph_iqa.distortion_graph import GraphBuilder, normalize_adjacency
+from iqa_jax.methods.models import design_of
 from iqa_jax.methods.parts.sampling import type_triplets
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import set_for_training
 from tests.helpers import abstract_model, parameters, tiny_config
+from tests.methods.seeded import seeded
 
 
 def textbook(weights):
@@ -67,3 +74,49 @@ def test_pretraining_scores_by_level_and_starts_fine_tuning(rated, tmp_path):
         iqa_jax.train_and_evaluate(
             tiny_config(rated, "graph_iqa", **tuning, seed=1), tmp_path / "x"
         )
+
+
+@pytest.fixture(scope="module")
+def published():
+    return abstract_model("graph_iqa:paper")
+
+
+def test_a_graph_spans_the_batch_in_training_but_not_in_scoring(published):
+    config = iqa_jax.load_config("graph_iqa:paper", {"model.node_width": 8, "model.edge_width": 4})
+    selection = published.head.selection
+    head = nnx.eval_shape(
+        lambda s: method.Head(s, config.model, False, rngs=nnx.Rngs(0)), selection
+    )
+    fill(head, {name: seeded(name, *a.shape) for name, a in named_arrays(head).items()})
+    features = seeded("features", 3, 2, 1, 2048)
+
+    def influence():
+        """Of each image's features on each image's score."""
+        slopes = jax.jit(jax.jacrev(lambda x: head(x, None).mos))(features)
+        return np.array(slopes).any((2, 3, 4))
+
+    np.testing.assert_array_equal(influence(), np.eye(3))
+    set_for_training(head, jax.random.key(0), remat=False)
+    assert influence().all()
+
+
+def test_the_gaussian_prior_is_for_authentic_distortions(published):
+    authentic = abstract_model("graph_iqa:paper", Task(Scale(0, 100)))
+    assert published.head.regressor.noise is None
+    assert authentic.head.regressor.noise is not None
+
+
+def test_the_paper_presets_object_to_little_or_no_pretraining(published, rated, caplog):
+    labels = open_database("folder", path=rated).labels()
+
+    def prepare(phase, name, **keys):
+        config = iqa_jax.load_config(f"{name}:paper", keys)
+        phase.prepare(published, design_of(config), labels.take(range(60)), None)
+
+    with pytest.raises(iqa_jax.UserError, match="Only 10 photos"):
+        prepare(pretraining, "graph_iqa_pretrain")
+    prepare(pretraining, "graph_iqa_pretrain", **{"model.min_photos": 10})
+    prepare(method, "graph_iqa", init="earlier")
+    assert "without its pretraining" not in caplog.text
+    prepare(method, "graph_iqa")
+    assert "without its pretraining" in caplog.text

@@ -9,6 +9,7 @@ from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Task
+from iqa_jax.methods.dcq.cnniqa import CNNIQA
 from iqa_jax.methods.dcq.dbcnn import DBCNN
 from iqa_jax.methods.dcq.hyper_iqa import HyperIQA
 from iqa_jax.methods.dcq.maniqa import MANIQA
@@ -42,6 +43,7 @@ class MeanOfViews(nnx.Module):
 def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     model, size = design.model, design.views.size
     hosts = {
+        "cnniqa": lambda: CNNIQA(backbone, size, model.width, model.dropout, rngs=rngs),
         "dbcnn": lambda: DBCNN(backbone, model.width, rngs=rngs),
         "hyper_iqa": lambda: HyperIQA(backbone, size, model.width, rngs=rngs),
         "maniqa": lambda: MANIQA(
@@ -49,6 +51,8 @@ def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Mod
         ),
     }
     check_choice("model.host", model.host, ("linear", *hosts))
+    if backbone is None and model.host != "cnniqa":
+        raise UsageError(f"The host '{model.host}' needs a backbone. Set backbone.name.")
     if model.host in hosts:
         return Model(hosts[model.host](), MeanOfViews())
     head = LinearHead(Selection.configured(backbone, design), rngs=rngs)

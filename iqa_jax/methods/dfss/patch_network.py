@@ -8,6 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.backbones.base import FeatureMap, Images
+from iqa_jax.methods.parts.contrast import local_contrast
 from iqa_jax.nn.layers import Block, Conv, Dense, batch_norm, max_pool
 from iqa_jax.nn.numerics import safe_sqrt
 
@@ -30,18 +31,6 @@ def grid_statistics(x: FeatureMap) -> Float[Array, "batch 3 3 twice_channels"]:
         for y in (shifted, shifted**2)
     )
     return jnp.concatenate([mean + centre, safe_sqrt(square - mean**2, floor=1e-6)], axis=-1)
-
-
-def local_contrast(x: Images) -> Images:
-    """Each pixel less its neighbourhood's mean, over their deviation (Kang et al. 2014)."""
-    near = np.abs(np.subtract.outer(*[np.arange(x.shape[1])] * 2)) <= 3
-    window = (near / near.sum(1, keepdims=True)).astype(np.float32)
-
-    def smooth(y: Array) -> Array:
-        return jnp.einsum("ri,cj,bijw->brcw", window, window, y)
-
-    detail = x - smooth(x)
-    return detail / (safe_sqrt(smooth(detail**2)) + 0.02)
 
 
 class ConvNormLeaky(nnx.Module):
@@ -84,7 +73,7 @@ class PatchNetwork(nnx.Module):
         self.output = Dense(features, features, init=_INIT, rngs=rngs)
 
     def __call__(self, x: Images) -> Float[Array, "batch features"]:
-        x, statistics = local_contrast(x) if self.normalize else x, []
+        x, statistics = local_contrast(x, floor=0.02) if self.normalize else x, []
         for stage in self.stages:
             x = stage(x)
             statistics.append(grid_statistics(x))

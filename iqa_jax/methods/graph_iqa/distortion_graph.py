@@ -86,9 +86,12 @@ class GraphBuilder(nnx.Module):
 
 
 def image_graphs(views: Float[Array, "batch views width"], graph: str) -> Nodes:
-    """An image's own views as graphs, shaped (batch, graphs, nodes, width)."""
-    check_choice("model.graph", graph, ("per_view", "per_image"))
-    return views[:, :, None] if graph == "per_view" else views[:, None]
+    """An image's own views as graphs, shaped (batch, graphs, nodes, width).
+
+    Outside training `per_batch` is `per_view`, so that a score does not depend on other images.
+    """
+    check_choice("model.graph", graph, ("per_view", "per_image", "per_batch"))
+    return views[:, None] if graph == "per_image" else views[:, :, None]
 
 
 class FuzzyPredictor(nnx.Module):

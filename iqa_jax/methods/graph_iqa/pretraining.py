@@ -8,8 +8,9 @@ from ml_collections import ConfigDict
 
 from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
+from iqa_jax.errors import UserError
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
+from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.graph_iqa.distortion_graph import (
     Edges,
     FuzzyPredictor,
@@ -19,7 +20,7 @@ from iqa_jax.methods.graph_iqa.distortion_graph import (
     image_graphs,
     normalize_adjacency,
 )
-from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.sampling import type_triplets
 
@@ -72,10 +73,22 @@ def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     errors = (prediction.extras["levels"] - target.reshape(3, 1, -1)) ** 2
     if settings.anchor_only:
         others, errors = jax.lax.stop_gradient(others), errors[0]
+    margin = 0.0 if settings.soft_margin else settings.margin
     return {
-        "triplet": losses.triplet(anchor, *others, margin=settings.margin).mean(),
+        "triplet": losses.triplet(anchor, *others, margin=margin, soft=settings.soft_margin).mean(),
         "level": settings.level_weight * errors.mean(),
     }
 
 
-METHOD = Method(build, loss, fit_selection, type_triplets)
+def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
+    photos = set(labels.reference.tolist())
+    if -1 not in photos and len(photos) < design.model.min_photos:
+        raise UserError(
+            f"Only {len(photos)} photos are left to pretrain on, too few for this preset. Set "
+            "data.name=kadid10k, as in the paper, or data.path to a folder of clean photos. To go "
+            "on with these, set model.min_photos=0."
+        )
+    model.head.selection.fit(features)
+
+
+METHOD = Method(build, loss, prepare, type_triplets)

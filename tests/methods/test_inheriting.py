@@ -1,0 +1,42 @@
+"""What a run takes from `init`, and when it may not."""
+
+import numpy as np
+import pytest
+
+from iqa_jax import UserError
+from iqa_jax.databases.database import open_database
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.databases.splits import Split
+from iqa_jax.training.trainer import Trainer
+from tests.helpers import small_config
+
+
+@pytest.fixture(scope="module")
+def mixture(rated):
+    return Mixture([open_database("folder", path=rated)])
+
+
+def test_another_distortion_of_a_seen_photo_is_no_test_image(rated, mixture, monkeypatch):
+    card = {"seen": [mixture.digests[0]]}  # the first photo's mildest blur, and nothing else
+    monkeypatch.setattr("iqa_jax.scoring.shipped.open_model", lambda *_: (card, {}))
+
+    def start(test, **keys):
+        trainer = Trainer(small_config(rated, init="earlier", **keys), mixture)
+        trainer._start(0, Split(np.arange(12, 60), np.arange(0), np.array(test)), seed=0)
+
+    with pytest.raises(UserError, match="2 of split 0's test images"):
+        start([1, 3, 6])
+    with pytest.raises(UserError, match="share no layer"):  # so it got past that check
+        start([1, 3], protocol__name="leave_one_distortion_out", protocol__share_content=True)
+
+
+def test_features_are_standardised_anew_only_if_asked(rated, mixture, workdir):
+    split = Split(np.arange(0, 60, 6), np.arange(0), np.arange(0))  # the mildest blurs
+    heads = {}
+    for anew in (False, True):
+        trainer = Trainer(small_config(rated, init=workdir, restandardize=anew), mixture)
+        model, _ = trainer._start(0, split, seed=0)
+        selected = model.head.selection(trainer.features(model)[split.train], None)
+        assert (np.abs(selected.mean(0)).max() < 1e-4) == anew
+        heads[anew] = model.head.mapper.second[...]
+    np.testing.assert_array_equal(heads[False], heads[True])
