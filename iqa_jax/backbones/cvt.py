@@ -8,6 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
+from iqa_jax.nn.fused import fused_gelu
 from iqa_jax.nn.layers import Attend, Block, Conv, Dense, Random, batch_norm
 
 ClassToken = Float[Array, "batch zero_or_one width"]
@@ -54,7 +55,7 @@ class Layer(Block):
         normed = split(self.attention_norm(tokens))
         change = self.output(self.attend(*(f(*normed) for f in (self.query, self.key, self.value))))
         tokens += self.attention_noise.drop(change, self.drop_rate, whole_examples=True)
-        change = self.contract(nnx.gelu(self.expand(self.mlp_norm(tokens)), approximate=False))
+        change = self.contract(fused_gelu(self.expand(self.mlp_norm(tokens))))
         return split(tokens + self.mlp_noise.drop(change, self.drop_rate, whole_examples=True))
 
 

@@ -37,8 +37,11 @@ def bicubic_matrix(source: int, target: int) -> Float[np.ndarray, "target source
 def patch_positions(trained: Float[Array, "patches width"], rows: int, columns: int) -> FeatureMap:
     """The embeddings of a square grid's positions, resampled to another grid."""
     grid = math.isqrt(len(trained))
+    if (rows, columns) == (grid, grid):
+        return trained.reshape(1, grid, grid, -1)
     down, across = bicubic_matrix(grid, rows), bicubic_matrix(grid, columns)
-    return jnp.einsum("ri,cj,bijw->brcw", down, across, trained.reshape(1, grid, grid, -1))
+    resampled = (down @ trained.reshape(grid, -1)).reshape(rows, grid, -1)
+    return jnp.einsum("cj,rjw->rcw", across, resampled)[None]
 
 
 class Attention(nnx.Module):
@@ -54,7 +57,8 @@ class Attention(nnx.Module):
 
     def of_class_token(self, x: Tokens) -> Float[Array, "batch patches"]:
         """The share of the first token's attention that each other token gets, over all heads."""
-        products = self.query(x[:, :1]) * self.key(x[:, 1:])
+        # The keys of all tokens are the block's own, so XLA does not compute them again.
+        products = self.query(x[:, :1]) * self.key(x)[:, 1:]
         logits = products.reshape(*products.shape[:2], self.attend.heads, -1).sum(-1)
         return jax.nn.softmax(self.attend.scale * logits, axis=1).mean(-1)
 

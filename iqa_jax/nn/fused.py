@@ -15,7 +15,8 @@ def fused_softmax(x: Array) -> Array:
 
 @jax.jit
 def fused_gelu(x: Array) -> Array:
-    return jax.nn.gelu(x, approximate=False)
+    """JAX's own goes through `erfc`, which takes a CPU several times as long."""
+    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
 
 
 @jax.jit

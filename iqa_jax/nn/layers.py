@@ -22,6 +22,7 @@ from iqa_jax.nn.precision import resolve_precision
 _ROUND_ONCE = 64
 _BY_ROWS = range(64, 256)
 _BY_WINDOWS = {"half": 128, "full": 256}
+_HEAD_BY_HEAD = 2**18  # pairs of tokens
 
 
 def set_precision(module: nnx.Module, precision: str) -> None:
@@ -270,5 +271,23 @@ class Attend(nnx.Module):
         q, k, v = (
             x.reshape(*x.shape[:2], self.heads, -1).swapaxes(1, 2) for x in (query, key, value)
         )
-        weights = fused_softmax(matmul(q * self.scale, k.mT, self.half))
-        return matmul(weights, v, self.half).swapaxes(1, 2).reshape(query.shape)
+        mixed = jax.lax.platform_dependent(
+            q * self.scale, k, v, cpu=self._on_cpu, default=self._plain
+        )
+        return mixed.swapaxes(1, 2).reshape(query.shape)
+
+    def _plain(self, q: Array, k: Array, v: Array) -> Array:
+        return matmul(fused_softmax(matmul(q, k.mT, self.half)), v, self.half)
+
+    def _on_cpu(self, q: Array, k: Array, v: Array) -> Array:
+        """Divides the few results and not the many weights; and keeps those within the cache."""
+
+        def attend(q: Array, k: Array, v: Array) -> Array:
+            logits = matmul(q, k.mT, self.half)
+            weights = jnp.exp(logits - jax.lax.stop_gradient(logits).max(-1, keepdims=True))
+            return matmul(weights, v, self.half) / weights.sum(-1, keepdims=True)
+
+        if q.shape[2] * k.shape[2] < _HEAD_BY_HEAD:
+            return attend(q, k, v)
+        by_head = [x.swapaxes(0, 1) for x in (q, k, v)]
+        return jax.lax.map(lambda head: attend(*head), by_head).swapaxes(0, 1)

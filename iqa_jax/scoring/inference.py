@@ -21,8 +21,9 @@ from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.methods.base import Model
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.nn.arrays import named_arrays
-from iqa_jax.nn.layers import is_int8, round_weights, set_precision
+from iqa_jax.nn.layers import is_int8, round_weights
 from iqa_jax.nn.precision import full_precision
+from iqa_jax.runtime import in_threads
 from iqa_jax.scoring.int8 import Int8Encoder, check_installed
 
 
@@ -85,16 +86,22 @@ class Encoder(_Compiled):
                 del ready[:count]
 
     def _chunks(self, views: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        for first in views:
-            if self.int8 is not None:
-                yield from self._in_int8(self.int8, len(first))(itertools.chain([first], views))
-                return
-            # A CPU is quickest on what fits its cache; an accelerator needs more to be busy.
-            budget = 2**17 if jax.default_backend() == "cpu" else 2**22
-            size = self.devices * max(1, budget // first[..., 0].size)
-            chunk = [first, *itertools.islice(views, size - 1)]
+        if (first := next(views, None)) is None:
+            return iter(())
+        views = itertools.chain([first], views)
+        if self.int8 is not None:
+            return self._in_int8(self.int8, len(first))(views)
+        # A CPU is quickest on what fits its cache; an accelerator needs more to be busy.
+        on_cpu = jax.default_backend() == "cpu"
+        size = self.devices * max(1, (2**17 if on_cpu else 2**22) // first[..., 0].size)
+
+        def encode(chunk: list[np.ndarray]) -> np.ndarray:
             pixels = jax.device_put(_pad(np.stack(chunk), size), self.by_row)
-            yield np.asarray(_encode(self.graph, self.state, pixels))[: len(chunk)]
+            return np.asarray(_encode(self.graph, self.state, pixels))[: len(chunk)]
+
+        chunks = iter(lambda: list(itertools.islice(views, size)), [])
+        # With a chunk for each core, none waits for the others at the end of every layer.
+        return in_threads(encode, chunks) if on_cpu and self.devices == 1 else map(encode, chunks)
 
     def _in_int8(self, made: dict[int, Int8Encoder], size: int) -> Int8Encoder:
         if size not in made:
@@ -137,12 +144,15 @@ class Predictor:
 
 
 class Differentiable:
-    """Images in, predictions out, all in JAX and in float32, for the caller to transform."""
+    """Images in, predictions out, all in JAX and in float32, for the caller to transform.
+
+    An int8 model's products keep their marks, which only the export to ONNX acts on.
+    """
 
     def __init__(self, model: Model, preprocessing: Preprocessing):
         model = nnx.clone(model)
         model.eval()
-        set_precision(model, "float32")
+        model.set_attributes(half=False, raise_if_not_found=False)
         self.preprocessing = preprocessing
         self.graph, self.state = nnx.split(model)
 
