@@ -17,6 +17,7 @@ log = logging.getLogger("iqa_jax")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 WORKERS = min(_CORES or 1, 32)
+_BYTES_AHEAD = 2**30
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -47,16 +48,18 @@ def progress(items: Iterable[Any] | None, description: str, **options: Any) -> t
     return tqdm(items, description, leave=not live, maxinterval=60, **pace, **options)
 
 
-def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Like `map`, but working a bounded number of items ahead of the reader."""
-    pending: collections.deque[Future[R]] = collections.deque()
+def in_threads(
+    function: Callable[[T], R], items: Iterable[T], weight: Callable[[T], int] = lambda _: 0
+) -> Iterator[R]:
+    """Like `map`, but working ahead of the reader by a bounded number of items, and of bytes."""
+    pending: collections.deque[tuple[Future[R], int]] = collections.deque()
     pool = ThreadPoolExecutor(WORKERS)
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > 2 * WORKERS:
-                yield pending.popleft().result()
+            pending.append((pool.submit(function, item), weight(item)))
+            while len(pending) > 2 * WORKERS or sum(size for _, size in pending) > _BYTES_AHEAD:
+                yield pending.popleft()[0].result()
         while pending:
-            yield pending.popleft().result()
+            yield pending.popleft()[0].result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,6 +1,7 @@
-"""Score images, or folders of them."""
+"""Score images, or folders and archives of them."""
 
 import argparse
+import collections
 import contextlib
 import io
 import itertools
@@ -10,6 +11,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from iqa_jax.cli.common import (
     add_model_flags,
@@ -17,9 +19,13 @@ from iqa_jax.cli.common import (
     check_writable,
     load_scorer,
 )
-from iqa_jax.errors import UsageError, UserError, listed
+from iqa_jax.errors import UsageError, UserError
 from iqa_jax.runtime import log, progress, write_atomically
-from iqa_jax.scoring.rows import Row, finished_rows, style_of, write_scores
+from iqa_jax.scoring.rows import finished_rows, style_of, write_scores
+from iqa_jax.scoring.summary import Summary
+
+if TYPE_CHECKING:
+    from iqa_jax.images.finding import Source
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -30,7 +36,12 @@ def _shard(text: str) -> tuple[int, int]:
 
 
 def add_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", metavar="PATH")
+    parser.add_argument(
+        "paths",
+        nargs="+",
+        metavar="PATH",
+        help="an image, folder or archive; - reads paths from stdin",
+    )
     parser.add_argument("--output", type=Path, metavar="FILE", help=".csv or .jsonl")
     parser.add_argument("--resume", action="store_true", help="carry on from a partial --output")
     parser.add_argument(
@@ -49,17 +60,33 @@ def run(arguments: Namespace) -> int:
     if arguments.resume and (report or not output):
         raise UsageError("--resume needs --output, and does not go with --report.")
     check_writable(output, report)
-    paths = list(_image_paths(arguments.paths))[index::count]
-    done = finished_rows(output) if arguments.resume and output.exists() else []
-    if [path for path, _ in done] != paths[: len(done)]:
-        raise UsageError(f"{output} is for other images. Give the same paths and shard as before.")
+    sources: Iterator[Source] = itertools.islice(_sources(arguments.paths), index, None, count)
+    first = list(itertools.islice(sources, 1))  # a wrong path is told before the model loads
+    sources, summary = itertools.chain(first, sources), Summary(arguments.fail_under)
+    if arguments.resume and output.exists():
+        _skip_finished(output, sources, summary)
+    done = summary.count
     scorer = load_scorer(arguments)
     low, high = scorer.scale
     if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
         raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
-    scores = scorer.stream(paths[len(done) :])
+    if report:
+        from iqa_jax.scoring.gallery import Gallery
+
+        gallery = Gallery(report.parent)
+        sources = gallery.with_thumbnails(sources)
+    groups: collections.deque[str] = collections.deque()
+
+    def noted() -> Iterator[Any]:
+        for source in sources:
+            groups.append(source.group)
+            yield source
+
+    scores = scorer.stream(noted())
     if style != "table":  # there, the rows themselves show the progress
-        scores = progress(scores, "Scoring", initial=len(done), total=len(paths))
+        total = _total(arguments.paths)
+        share = total and len(range(index, total, count))
+        scores = progress(scores, "Scoring", initial=done, total=share)
     if report:
         scores, kept = itertools.tee(scores)
     with contextlib.ExitStack() as stack:
@@ -70,40 +97,50 @@ def run(arguments: Namespace) -> int:
         )
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(errors="surrogateescape")  # a file's name need not be valid text
-        rows = done + list(write_scores(scores, file, style, header=not done))
+        for row in write_scores(scores, file, style, header=not done):
+            summary.add(row, groups.popleft())
     if report:
-        from iqa_jax.scoring.gallery import render_gallery
+        write_atomically(report, gallery.page(list(kept), scorer))
+    for line in summary.lines():
+        log.info("%s", line)
+    return 1 if summary.failures else 3 if summary.too_low else 0
 
-        write_atomically(report, render_gallery(list(kept), scorer))
-    return _verdict(rows, arguments.fail_under)
+
+def _sources(paths: list[str]) -> Iterator["Source"]:
+    """A folder or archive that gives nothing is a row with an error, unless it is all there is."""
+    from iqa_jax.images.finding import find
+
+    names = (name for path in paths for name in (_listed() if path == "-" else [path]))
+    sources = itertools.chain.from_iterable(map(find, names))
+    start = list(itertools.islice(sources, 1))
+    if not start:
+        raise UserError("There are no paths on standard input. Give one on each line.")
+    if start[0].error and start[0].path == start[0].group and len(paths) == 1:
+        start += itertools.islice(sources, 1)
+        if len(start) == 1:
+            raise UserError(f"{start[0].path}: {start[0].error}")
+    yield from itertools.chain(start, sources)
 
 
-def _image_paths(paths: list[str]) -> Iterator[str]:
-    """A named file is always tried. In a folder, a file needs an image's extension or content."""
-    from iqa_jax.images.archives import walk
-    from iqa_jax.images.decoding import looks_like_image
+def _listed() -> Iterator[str]:
+    """The paths on standard input: one on each line, or as `find -print0` gives them."""
+    for line in sys.stdin.buffer:
+        names = os.fsdecode(line).removeprefix("\ufeff").rstrip("\r\n")
+        yield from filter(None, names.split("\0"))
 
-    for path in paths:
-        if not os.path.isdir(path):  # noqa: PTH112
-            yield path
-            continue
-        found = {file: looks_like_image(file) for file in walk(Path(path))}
-        if not any(found.values()):
-            raise UserError(f"There are no images in {path}. Check the path.")
-        if skipped := [file.name for file, is_image in found.items() if not is_image]:
-            log.info(
-                "Not images, so passed over: %d in %s, such as %s", len(skipped), path, skipped[0]
+
+def _total(paths: list[str]) -> int | None:
+    from iqa_jax.images.finding import count
+
+    counts = [None if path == "-" else count(path) for path in paths]
+    return None if None in counts else sum(filter(None, counts))
+
+
+def _skip_finished(output: Path, sources: Iterator["Source"], summary: Summary) -> None:
+    for row in finished_rows(output):
+        source = next(sources, None)
+        if source is None or source.path != row[0]:
+            raise UsageError(
+                f"{output} is for other images. Give the same paths and shard as before."
             )
-        yield from (str(file) for file, is_image in found.items() if is_image)
-
-
-def _verdict(rows: list[Row], least: float | None) -> int:
-    """The exit status. An unreadable file outweighs a low score."""
-    scored = [(mos, path) for path, mos in rows if mos is not None]
-    low = [] if least is None else sorted(row for row in scored if row[0] < least)
-    if low:
-        worst = listed([f"{mos:.4g}  {path}" for mos, path in low], limit=10)
-        log.error("%d of %d images score under %g:\n%s", len(low), len(rows), least, worst)
-    if failures := len(rows) - len(scored):
-        log.error("%d of %d images could not be read; their rows say why.", failures, len(rows))
-    return 1 if failures else 3 if low else 0
+        summary.add(row, source.group)

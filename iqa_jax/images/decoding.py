@@ -1,7 +1,6 @@
 """Decode anything that holds a picture into upright 8-bit sRGB."""
 
 import contextlib
-import functools
 import hashlib
 import io
 import os
@@ -9,19 +8,21 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-import pillow_heif
-from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
+from PIL import ExifTags, Image, UnidentifiedImageError
 
-from iqa_jax.errors import UserError
+from iqa_jax.images import cicp, formats, icc
+from iqa_jax.images.formats import heif, tiff
+from iqa_jax.images.limits import MAX_PIXELS, TOO_LARGE, ImageError, check_size
+from iqa_jax.images.pixels import as_array, from_array, is_array, to_eight_bits
 
-ImageLike = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
+ImageLike = (
+    str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes] | Image.Image | np.ndarray
+)
 
-MAX_PIXELS = 256_000_000
 _LARGE_PIXELS = 50_000_000
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "GIF", "AVIF", "HEIF", "JPEG2000", "PPM")
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif"}
     | {".avif", ".heic", ".heif", ".hif", ".jp2", ".ppm", ".pgm"}
@@ -35,50 +36,67 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-_TOO_LARGE = f"more than {MAX_PIXELS // 10**6} megapixels; shrink or crop it first"
-_one_large_image = threading.Lock()
+_one_large_image = threading.RLock()
 
-pillow_heif.register_heif_opener()
 # Pillow's own limit, which is lower than ours, can only be set for the whole program.
 if Image.MAX_IMAGE_PIXELS is not None:
     Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
 warnings.filterwarnings("ignore", f".*limit of {MAX_PIXELS} ", Image.DecompressionBombWarning)
 
 
-class ImageError(UserError):
-    """One image cannot be read."""
-
-
 @contextlib.contextmanager
 def decoded(source: ImageLike) -> Iterator[Image.Image]:
     """The picture in `source`. While a very large one is held, other threads wait with theirs."""
     with contextlib.ExitStack() as stack:
-        try:
-            image = _open(source, stack)
-            pixels = image.width * image.height
-            if pixels > MAX_PIXELS:
-                raise ImageError(f"{image.width}x{image.height} is {_TOO_LARGE}")
-            if not pixels:
-                raise ImageError("the image has no pixels")
-            if pixels > _LARGE_PIXELS:
+
+        def admit(width: int, height: int) -> None:
+            check_size(width, height)
+            if width * height > _LARGE_PIXELS:
                 stack.enter_context(_one_large_image)
+
+        with explained():
+            if file := _file(source, stack):
+                image = formats.read(file, admit)
+            else:
+                image = source if isinstance(source, Image.Image) else _from_object(source)
+                admit(*image.size)
             image = _standardize(image, ours=image is not source)
-        except (ImageError, TypeError):
-            raise
-        except Exception as error:  # damaged files make decoders raise nearly anything
-            raise ImageError(_explain(error)) from error
         yield image
 
 
-def looks_like_image(path: Path) -> bool:
-    """By its extension, or else by its header."""
-    if path.suffix.lower() in SUFFIXES:
-        return not path.exists() or path.is_file()  # a broken link is an error, a pipe is not
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Turns what reading a file raises, which is nearly anything, into an `ImageError`."""
     try:
-        with contextlib.ExitStack() as stack:
-            return path.is_file() and bool(_open(path, stack))
+        yield
+    except ImageError:
+        raise
     except Exception as error:
-        return isinstance(error, Image.DecompressionBombError)
+        raise ImageError(_explain(error)) from error
+
+
+def untouched_file(image: Image.Image) -> IO[bytes] | None:
+    """The file of a still picture that was only opened. It tells more than Pillow passes on."""
+    unread = getattr(image, "tile", None) and not getattr(image, "decoderconfig", None)
+    still = not getattr(image, "is_animated", False)
+    if unread and still and image.format in ("JPEG", "PNG", "TIFF", "AVIF"):
+        if getattr(image, "fp", None) is None or getattr(image.fp, "closed", False):  # type: ignore[attr-defined]
+            raise ImageError("its file was closed before it was read; pass the path instead")
+        return image.fp  # type: ignore[attr-defined]
+    return None
+
+
+def content_of(file: Any) -> bytes:
+    """All of an open file, from its start if it can go back there."""
+    if isinstance(file, io.TextIOBase):
+        raise ImageError('this file is open as text; open an image with "rb", or pass a list')
+    with contextlib.suppress(AttributeError, OSError):
+        if file.tell():
+            file.seek(0)
+    copy = io.BytesIO()
+    while piece := file.read(2**20):
+        copy.write(piece)
+    return copy.getvalue()
 
 
 def pixel_digest(image: Image.Image) -> str:
@@ -91,59 +109,49 @@ def pixel_digest(image: Image.Image) -> str:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, Image.DecompressionBombError):
-        return _TOO_LARGE
+        return TOO_LARGE
     if isinstance(error, UnidentifiedImageError):
-        return f"not an image in a supported format ({', '.join(_FORMATS)})"
+        return "damaged image: its header cannot be read"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
     return f"damaged image: {' '.join(str(error).split())}"
 
 
-def _open(source: Any, stack: contextlib.ExitStack) -> Image.Image:
-    """Reads a file's header only."""
+def _file(source: Any, stack: contextlib.ExitStack) -> IO[bytes] | None:
     if isinstance(source, Image.Image):
-        return source
-    if isinstance(source, bytes | bytearray | memoryview):
-        return Image.open(io.BytesIO(source), formats=_FORMATS)
-    if isinstance(source, str | os.PathLike):
-        return Image.open(stack.enter_context(Path(source).open("rb")), formats=_FORMATS)
-    if hasattr(source, "__array__"):
-        return _from_array(np.asarray(source))
-    raise TypeError(
-        f"Expected a path, bytes, a PIL image or an array, not {type(source).__name__}."
-    )
+        source = untouched_file(source)
+    elif isinstance(source, bytes | bytearray | memoryview):
+        return io.BytesIO(source)
+    elif isinstance(source, str | os.PathLike):
+        source = stack.enter_context(Path(source).open("rb"))  # noqa: SIM115
+        if source.seekable():
+            return source
+    return io.BytesIO(content_of(source)) if hasattr(source, "read") else None
 
 
-def _from_array(array: np.ndarray) -> Image.Image:
-    if array.ndim == 3 and array.shape[-1] == 1:
-        array = array[..., 0]
-    if not array.size or not (array.ndim == 2 or (array.ndim == 3 and array.shape[-1] <= 4)):
-        raise ImageError(f"an array must be (height, width[, 1 to 4 channels]), not {array.shape}")
-    if array.dtype.kind == "u" and array.itemsize == 2:
-        array = array >> 8  # as Pillow does for 16-bit colour files
-    elif array.dtype.kind in "iu":
-        if array.min() < 0 or array.max() > 255:
-            raise ImageError("integer pixels must lie in 0..255; pass 16-bit ones as uint16")
-    else:
-        array = array.astype(np.float32)
-        if not np.isfinite(array).all():
-            raise ImageError("the pixels hold NaN or infinity; replace them with values in 0..1")
-        if array.min() < 0 or array.max() > 1:
-            raise ImageError(
-                f"float pixels must lie in 0..1, not {array.min():g}..{array.max():g}; "
-                "scale or clip them"
-            )
-        array = np.rint(array * 255)
-    return Image.fromarray(array.astype(np.uint8, copy=False))
+def _from_object(source: Any) -> Image.Image:
+    if not is_array(source):
+        raise ImageError(
+            f"{type(source).__name__} is not an image; pass a path, a file's bytes, an open file, "
+            "a PIL image or an array"
+        )
+    return from_array(as_array(source))
 
 
 def _standardize(image: Image.Image, ours: bool) -> Image.Image:
     image.load()
     turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    profile = image.info.get("icc_profile")
+    info = dict(image.info)
+
+    def with_its_tags(image: Image.Image) -> Image.Image:
+        result = tiff.as_meant(image)
+        info["icc_profile"] = result.info.get("icc_profile")
+        return result
+
     steps: list[Callable[[Image.Image], Image.Image]] = [
-        _to_eight_bits,
-        functools.partial(_to_srgb, profile=profile),
+        with_its_tags,
+        to_eight_bits,
+        lambda image: _to_srgb(image, info),
         _on_white,
         lambda image: image if turn is None else image.transpose(turn),
     ]
@@ -157,49 +165,12 @@ def _standardize(image: Image.Image, ours: bool) -> Image.Image:
     return image
 
 
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """To L, RGB or CMYK, or the first two with alpha."""
-    if image.mode == "F":
-        return _from_array(np.asarray(image))
-    if image.mode.startswith("I"):
-        array = np.asarray(image)
-        if array.min() < 0 or array.max() > 65535:
-            raise ImageError(
-                "32-bit integer pixels have no defined white; save it with 8 or 16 bits"
-            )
-        return _from_array(array.astype(np.uint16))
-    grey = image.mode in ("1", "L", "LA", "La")
-    mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
-    return image if image.mode in (mode, "CMYK") else image.convert(mode)
-
-
-def _to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    transform = _transform(profile, image.mode.removesuffix("A")) if profile else None
-    if transform is None:
-        return image
-    if not image.mode.endswith("A"):
-        return transform.apply(image)
-    result = transform.apply(image.convert(image.mode[:-1]))
-    result.putalpha(image.getchannel("A"))
-    return result
-
-
-@functools.lru_cache(maxsize=16)
-def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
-    """None for sRGB itself, and for a profile that is broken or for other channels."""
-    try:
-        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
-        target = ImageCms.createProfile("sRGB")
-        transform = ImageCms.buildTransform(
-            source, target, mode, "RGB", flags=ImageCms.Flags.NOCACHE
-        )
-    except (OSError, ImageCms.PyCMSError):
-        return None
-    # sRGB profiles differ in their rounding; applying one would only add that noise.
-    colours = np.indices((6, 6, 6), np.uint8).reshape(3, 1, -1).transpose(1, 2, 0) * 51
-    probe = Image.fromarray(colours).convert(mode)
-    change = np.asarray(transform.apply(probe), int) - np.asarray(probe.convert("RGB"))
-    return transform if np.abs(change).max() > 1 else None
+def _to_srgb(image: Image.Image, info: dict[Any, Any]) -> Image.Image:
+    profile = info.get("icc_profile")
+    code = icc.hdr_code(profile) if profile else heif.colour(info)
+    if code and image.mode != "CMYK":
+        return cicp.to_srgb(np.asarray(image), code, 8)
+    return icc.to_srgb(image, profile) if profile else image
 
 
 def _on_white(image: Image.Image) -> Image.Image:

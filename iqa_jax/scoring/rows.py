@@ -23,6 +23,11 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if re.match(_FORMULA, cell) else cell
 
 
+def printable(text: str) -> str:
+    """A file's name may hold what a terminal would obey."""
+    return text if text.isprintable() else ascii(text)
+
+
 def style_of(path: Path) -> str:
     if path.suffix.lower() not in (".csv", ".jsonl"):
         raise UsageError(f"--output must end in .csv or .jsonl, not '{path.name}'.")
@@ -53,24 +58,25 @@ def write_scores(
             (quoted if "\r" in path else rows).writerow([as_text(path), *numbers, error])
         else:
             cells = [f"{'':7}" if n is None else f"{n:7.3f}" for n in numbers]
-            name = path if path.isprintable() else ascii(path)
-            print(*cells, f" {name}: {error}" if error else f" {name}", file=file)
+            print(
+                *cells, "", printable(path) + (f": {printable(error)}" if error else ""), file=file
+            )
         file.flush()
         yield path, numbers[0]
 
 
-def finished_rows(path: Path) -> list[Row]:
-    """The whole rows. A row that was cut short is removed."""
+def finished_rows(path: Path) -> Iterator[Row]:
+    """The whole rows. Once all are read, a row that was cut short is removed."""
     with path.open(newline="", encoding="utf-8", errors="surrogateescape") as file:
-        ends = [0]  # in bytes, after each line
+        read = kept = 0  # in bytes
 
         def lines() -> Iterable[str]:
+            nonlocal read
             for line in file:
-                ends.append(ends[-1] + len(line.encode("utf-8", "surrogateescape")))
+                read += len(line.encode("utf-8", "surrogateescape"))
                 if line.endswith(("\n", "\r")):
                     yield line
 
-        done, kept = [], 0
         try:
             if style_of(path) == "jsonl":
                 rows = ([json.loads(line)[key] for key in COLUMNS] for line in lines())
@@ -82,12 +88,11 @@ def finished_rows(path: Path) -> list[Row]:
                 if len(row) == len(COLUMNS):
                     unquote = style_of(path) == "csv" and re.match(f"'{_FORMULA}", row[0])
                     name = row[0][1:] if unquote else row[0]
-                    done.append((name, None if row[-1] else float(row[1])))
-                    kept = ends[-1]
+                    yield name, None if row[COLUMNS.index("error")] else float(row[1])
+                    kept = read
         except (ValueError, KeyError, TypeError, csv.Error) as error:
             raise UsageError(
                 f"{path} is not an output of `iqa-jax score`. Pass another --output."
             ) from error
     with path.open("rb+") as raw:
         raw.truncate(kept)
-    return done

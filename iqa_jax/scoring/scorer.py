@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from PIL import Image
 
 from iqa_jax import checkpoints
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.config import stored_config
 from iqa_jax.errors import UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
+from iqa_jax.images.finding import Source
 from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.images.sources import sources, weight
 from iqa_jax.labels import Scale
 from iqa_jax.methods.base import BACKBONE, Model, Task
 from iqa_jax.methods.models import build_model
@@ -26,6 +27,8 @@ from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.runtime import in_threads, log
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.inference import Differentiable, Predictor
+
+_OVERSHOOT = 0.5  # how far outside 0..1 an optimiser may take a pixel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +58,11 @@ class Scorer:
         return self._scale.low, self._scale.high
 
     def score(self, images: Iterable[ImageLike] | ImageLike) -> list[Score]:
-        """One score for each path, file's bytes, PIL image or array. A bad image is an error."""
+        """One score for each image. A bad image is an error.
+
+        Takes one or many of these: the path of an image, a folder or an archive; a file, open or
+        as bytes; a PIL image; an RGB array with its channels last, or a batch of those.
+        """
         scores = []
         for index, score in enumerate(self.stream(images)):
             if score.error:
@@ -66,7 +73,7 @@ class Scorer:
     def stream(self, images: Iterable[ImageLike] | ImageLike) -> Iterator[Score]:
         """Like `score`, but lazy, in constant memory, and with a bad image's `error` set."""
         scale = self._scale
-        for path, error, prediction in self._predict(_several(images)):
+        for path, error, prediction in self._predict(images):
             if prediction is None:
                 yield Score(None, path=path, error=error)
                 continue
@@ -81,8 +88,14 @@ class Scorer:
         """The MOS of sRGB images of the shape (..., height, width, 3), as an array of shape (...).
 
         Pure, so it works under `jit`, `vmap` and `grad`. Pixels are floats on 0..1, or `uint8`.
+        Floats far outside that range are an error, or under a transformation give NaN.
         """
-        pixels = jnp.asarray(images)
+        try:
+            pixels = jnp.asarray(images)
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"apply takes an array of pixels, not {type(images).__name__}. Files go to score."
+            ) from error
         kind_fits = pixels.dtype == np.uint8 or jnp.issubdtype(pixels.dtype, jnp.floating)
         if pixels.ndim < 3 or pixels.shape[-1] != 3 or not pixels.size or not kind_fits:
             raise UserError(
@@ -90,7 +103,8 @@ class Scorer:
                 f"{pixels.dtype} of the shape {pixels.shape}."
             )
         batch = pixels.reshape(-1, *pixels.shape[-3:])
-        return self._outputs(batch)["mos"].reshape(pixels.shape[:-3])
+        valid = 1 if batch.dtype == np.uint8 else _one_if_in_range(batch)
+        return (valid * self._outputs(batch)["mos"]).reshape(pixels.shape[:-3])
 
     def _outputs(self, images: jax.Array) -> dict[str, jax.Array]:
         mos, sos, distribution, *_ = self._differentiable(images)
@@ -99,29 +113,38 @@ class Scorer:
             outputs |= {"sos": self._scale.span * sos, "distribution": distribution}
         return outputs
 
-    def _predict(self, images: Iterable[ImageLike]) -> Iterator[tuple[Any, Any, Prediction | None]]:
+    def _predict(self, images: Any) -> Iterator[tuple[Any, Any, Prediction | None]]:
         """Each image's path, error and prediction."""
         waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
 
         def views() -> Iterator[Any]:
-            for path, error, pixels in in_threads(self._read, images):
+            for path, error, pixels in in_threads(self._read, sources(images), weight):
                 waiting.append((path, error))
                 yield pixels
 
         for prediction in self._predictor(views()):
             yield *waiting.popleft(), prediction
 
-    def _read(self, image: ImageLike) -> tuple[str | None, str | None, Any]:
-        path = os.fspath(image) if isinstance(image, str | os.PathLike) else None
+    def _read(self, source: Source) -> tuple[str | None, str | None, Any]:
+        if source.error:
+            return source.path, source.error, ()
         try:
-            return path, None, self._preprocessing(image)
+            return source.path, None, self._preprocessing(source.content)
         except ImageError as error:
-            return path, str(error), ()
+            return source.path, str(error), ()
 
 
-def _several(images: Any) -> Iterable[ImageLike]:
-    one = isinstance(images, str | bytes | os.PathLike | Image.Image)
-    return [images] if one or (hasattr(images, "__array__") and np.ndim(images) < 4) else images
+def _one_if_in_range(batch: jax.Array) -> jax.Array | int:
+    """Else an error, or under a trace NaN, which as a factor spoils the gradient too."""
+    outside = (jnp.abs(batch - 0.5) > 0.5 + _OVERSHOOT).any((1, 2, 3))
+    if isinstance(batch, jax.core.Tracer) or isinstance(outside, jax.core.Tracer):
+        return jnp.where(outside, jnp.nan, 1)
+    if outside.any():
+        raise UserError(
+            f"apply takes floats on 0..1, not on {float(batch.min()):g}..{float(batch.max()):g}. "
+            "Divide 0..255 by 255, undo any normalisation, or clip."
+        )
+    return 1
 
 
 def load(

@@ -1,6 +1,4 @@
 import io
-import struct
-import zlib
 
 import numpy as np
 import pytest
@@ -11,18 +9,7 @@ from PIL import Image, ImageCms, ImageOps
 from iqa_jax.images.decoding import ImageError, decoded, pixel_digest
 from iqa_jax.images.preprocessing import Preprocessing
 from tests.helpers import encode, picture
-
-
-def pixels(source):
-    with decoded(source) as image:
-        return np.asarray(image)
-
-
-def png_chunks(width, height, depth, colour, rows=b""):
-    header = struct.pack(">IIBBBBB", width, height, depth, colour, 0, 0, 0)
-    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(rows), b"IEND"]
-    packed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(packed)
+from tests.images.files import pixels, png_chunks
 
 
 def test_every_lossless_form_is_the_same_picture(tmp_path):
@@ -102,7 +89,10 @@ def test_transparency_shows_white():
         (np.full((4, 4, 3), 1.5), r"0\.\.1"),
         (np.full((4, 4, 3), np.nan), "NaN"),
         (np.full((4, 4, 3), 300), r"0\.\.255"),
-        (np.zeros((3, 40, 40)), "height, width"),
+        (np.zeros((3, 40, 40)), "channels come first"),
+        (np.zeros(40, np.uint8), "as bytes"),
+        (np.zeros((4, 4), complex), "real numbers"),
+        (object(), "object is not an image"),
         (b"", "not an image"),
         (encode(picture(), "JPEG")[:-300], "damaged"),
         (encode(picture())[:-300], "damaged"),

@@ -61,3 +61,17 @@ def test_the_gradient_is_the_slope_and_is_finite_on_flat_images(scorer, images):
 def test_other_arrays_are_refused(scorer, pixels):
     with pytest.raises(iqa_jax.UserError, match=r"\(\.\.\., height, width, 3\)"):
         scorer.apply(pixels)
+
+
+def test_floats_on_another_range_never_get_a_score(scorer, images):
+    unit = (images / 255).astype(np.float32)
+    for wrong in (255 * unit, 2 * unit - 1):
+        with pytest.raises(iqa_jax.UserError, match="by 255"):
+            scorer.apply(wrong)
+    overshot = 1.4 * unit[0] - 0.2
+    found = jax.jit(scorer.apply)(np.stack([overshot, 255 * unit[1]]))
+    np.testing.assert_allclose(found, [scorer.apply(overshot), np.nan], atol=0.01)
+    assert np.isfinite(found[0])
+    assert np.isnan(jax.jit(jax.grad(scorer.apply))(255 * unit[0])).any()
+    with pytest.raises(iqa_jax.UserError, match="not str"):
+        scorer.apply("photo.jpg")

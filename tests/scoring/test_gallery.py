@@ -1,5 +1,6 @@
 """`score --report`, in a real browser."""
 
+import os
 import shutil
 import time
 
@@ -8,9 +9,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import iqa_jax
+from iqa_jax.cli import main
+from iqa_jax.images.finding import Source
 from iqa_jax.images.thumbnails import thumbnail
 from iqa_jax.scoring import gallery
-from tests.helpers import picture
+from tests.helpers import encode, picture
+from tests.images.files import pack
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">.png"
 COUNT = 5000
@@ -26,32 +30,38 @@ def scores():
     return [*found, iqa_jax.Score(None, path="broken.jpg", error="damaged image")]
 
 
-@pytest.fixture
-def page(workdir, scores, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def browser():
     names = ("chromium", "chromium-browser", "google-chrome")
-    if not (browser := next(filter(None, map(shutil.which, names)), None)):
+    if not (program := next(filter(None, map(shutil.which, names)), None)):
         pytest.skip("needs Chromium or Chrome on the PATH")
-    small = thumbnail(picture(size=(200, 150)).reduce(2), 200)
-    monkeypatch.setattr(gallery, "thumbnail", lambda path, size: small * (path != "broken.jpg"))
-    file = tmp_path / "gallery.html"
-    file.write_text(gallery.render_gallery(scores, iqa_jax.load(workdir)), encoding="utf-8")
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser).new_page()
-        trouble = []
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on(
-            "request", lambda r: r.url.startswith(("data:", file.as_uri())) or trouble.append(r)
-        )
-        page.goto(file.as_uri())
-        yield page
-        assert not trouble
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def page(browser):
+    page, trouble = browser.new_page(permissions=["clipboard-read", "clipboard-write"]), []
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on(
+        "request",
+        lambda r: r.url.startswith("data:") or r.is_navigation_request() or trouble.append(r),
+    )
+    yield page
+    assert not trouble
 
 
 def shown(page, count=50):
     return page.locator(".path").all_text_contents()[:count]
 
 
-def test_sorting_filtering_and_scrolling(page, scores):
+def test_sorting_filtering_and_scrolling(page, scores, workdir, tmp_path, monkeypatch):
+    small = thumbnail(picture(size=(200, 150)).reduce(2), 200)
+    monkeypatch.setattr(gallery, "thumbnail", lambda content, size: small)
+    made, file = gallery.Gallery(tmp_path), tmp_path / "gallery.html"
+    list(made.with_thumbnails(Source(s.path, s.mos and b"", s.error) for s in scores))
+    file.write_text(made.page(scores, iqa_jax.load(workdir)), encoding="utf-8")
+    page.goto(file.as_uri())
     rated = sorted(scores[:-1], key=lambda score: score.mos)
     expect(page.locator("#count")).to_have_text(f"{COUNT} of {COUNT}")
     assert shown(page) == ["broken.jpg", *(score.path for score in rated[:49])]
@@ -87,3 +97,43 @@ def test_sorting_filtering_and_scrolling(page, scores):
     page.fill("#name", "script")
     assert shown(page) == [HOSTILE]
     assert page.title() == f"{COUNT} scored images"
+
+    page.fill("#name", "")
+    bins = page.locator("#histogram button")
+    counts, _ = np.histogram([score.mos for score in rated], 20, (0, 100))
+    assert bins.evaluate_all("bins => bins.map(b => +b.title.split(' ').pop())") == list(counts)
+    bins.nth(8).click()
+    expect(page.locator("#count")).to_have_text(f"{counts[8]} of {COUNT}")
+
+
+def test_names_links_and_copying(page, workdir, tmp_path):
+    folder = tmp_path / "some" / "photos"
+    folder.mkdir(parents=True)
+    loose = [
+        "javascript:alert(1)#?%41 \"<b>'.png",
+        os.fsdecode(b"caf\xe9.png"),
+        "long " * 40 + ".png",
+    ]
+    for index, name in enumerate(loose):
+        picture(size=(40 + index, 30)).save(folder / name)
+    pack(folder / "set.tar", {f"../{HOSTILE}": encode(picture()), "bad.png": b""})
+    report, paths = folder / "gallery.html", [str(folder), str(folder / "set.tar")]
+    flags = ["--checkpoint", str(workdir), "--output", str(tmp_path / "a.csv")]
+    assert main(["score", *paths, "--report", str(report), *flags]) == 1
+    page.goto(report.as_uri())
+    assert page.locator("#folder").text_content() == f"{folder}/"
+    assert {loose[0], loose[2], f"set.tar/../{HOSTILE}", "set.tar/bad.png"} < set(shown(page))
+    assert len(set(page.locator(".path").evaluate_all("all => all.map(p => p.clientHeight)"))) == 1
+    assert (page.locator("figure img").count(), page.locator("figure a").count()) == (4, 3)
+    for index, start in enumerate(["javascript", "caf"]):
+        page.fill("#name", start)
+        with page.expect_popup() as popup:
+            page.click("figure a")
+        expect(popup.value.locator("img")).to_have_js_property("naturalWidth", 40 + index)
+    page.bring_to_front()
+    page.fill("#name", "set.tar")
+    page.click("#copy")
+    expect(page.locator("#copy")).to_have_text("Copied 2")
+    copied = page.evaluate("navigator.clipboard.readText()")
+    assert copied.splitlines() == [f"{paths[1]}/bad.png", f"{paths[1]}/../{HOSTILE}"]
+    assert page.title() == "5 scored images"

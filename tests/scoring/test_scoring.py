@@ -4,15 +4,18 @@ import csv
 import io
 import json
 import shutil
+import statistics
+import sys
 
 import numpy as np
 import pytest
-from PIL import Image, ImageFilter
+from PIL import Image, ImageFilter, ImageSequence
 
 import iqa_jax
 from iqa_jax.cli import main
 from iqa_jax.scoring.rows import COLUMNS
 from tests.helpers import encode, picture, read_csv
+from tests.images.files import pack
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +93,7 @@ def test_names_stay_text(workdir, photos, tmp_path):
     assert score(workdir, *names, "--output", "out/a.csv", "--report", "a.html") == 0
     assert [row["path"] for row in read_csv("out/a.csv")] == ["'=1+1.png", *names[1:]]
     assert "<img src=x" not in (page := (tmp_path / "a.html").read_text())
-    assert page.count("img src=x") == page.count("data:image/jpeg") - 2 == 1
+    assert (page.count("img src=x"), page.count("data:image/jpeg")) == (2, 3)  # name and path
     assert score(workdir, *names, "--output", "a.jsonl") == 0
     first = json.loads((tmp_path / "a.jsonl").read_text().splitlines()[0])
     assert (tuple(first), first["path"], first["error"]) == (COLUMNS, "=1+1.png", None)
@@ -128,3 +131,69 @@ def test_fail_under(workdir, photos, scorer, capsys):
     assert score(workdir, "photos", "--fail-under", 100) == 1
     for impossible in (101, "nan"):
         assert score(workdir, *good, "--fail-under", impossible) == 2
+
+
+def test_the_frames_of_an_animation_get_their_own_scores(scorer):
+    frames = [picture().filter(ImageFilter.GaussianBlur(n)).convert("L") for n in range(4)]
+    gif = Image.open(io.BytesIO(encode(frames[0], "GIF", save_all=True, append_images=frames[1:])))
+    assert scorer.score(ImageSequence.Iterator(gif)) == scorer.score(frames)
+
+
+def test_a_folder_from_python(scorer, photos):
+    found = list(scorer.stream(photos))
+    assert [bool(score.error) for score in found] == [False, True, False, False, False]
+    assert scorer.score(photos / "sub") == found[-1:]
+    with pytest.raises(iqa_jax.UserError, match="Image 0: int is not an image; pass a path"):
+        scorer.score(3)
+
+
+@pytest.mark.parametrize("suffix", ["zip", "tar.gz"])
+def test_archives_are_scored_resumed_and_sharded(workdir, scorer, photos, tmp_path, suffix):
+    images = {f"in/{index}.png": encode(picture(index)) for index in range(3)}
+    pack(tmp_path / (name := f"set.{suffix}"), images | {"in/0.json": b"{}"})
+    assert score(workdir, name, "--output", "all.csv") == 0
+    rows, whole = read_csv("all.csv"), (tmp_path / "all.csv").read_bytes()
+    assert [row["path"] for row in rows] == [f"{name}/{member}" for member in images]
+    expected = [found.mos for found in scorer.score(images.values())]
+    assert [float(row["mos"]) for row in rows] == pytest.approx(expected, abs=1e-4)
+    (tmp_path / "all.csv").write_bytes(whole[: whole.index(b"1.png")])
+    assert score(workdir, name, "--output", "all.csv", "--resume") == 0
+    assert (tmp_path / "all.csv").read_bytes() == whole
+    assert score(workdir, name, "--output", "odd.csv", "--shard", "1/2") == 0
+    assert read_csv("odd.csv") == rows[1::2]
+
+
+def test_paths_from_standard_input(workdir, photos, monkeypatch):
+    def scored(listing):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(listing)))
+        return score(workdir, "-", "--output", "a.csv")
+
+    for listing in (b"\xef\xbb\xbfphotos/a.png\r\n\nphotos/sub", b"photos/a.png\0photos/sub\0"):
+        assert scored(listing) == 0
+        assert [row["path"] for row in read_csv("a.csv")] == ["photos/a.png", "photos/sub/e.png"]
+    assert scored(b"") == 1
+    assert len(read_csv("a.csv")) == 2
+
+
+def test_each_folder_is_summed_up_and_an_empty_one_is_a_row(workdir, photos, tmp_path, capsys):
+    (tmp_path / "empty").mkdir()
+    words = ["empty", "photos", "photos/sub", "--output", "a.csv"]
+    assert score(workdir, *words) == 1
+    empty, *rows = read_csv("a.csv")
+    assert "no images" in empty["error"]
+    found = [float(row["mos"]) for row in rows if row["mos"]]
+
+    def figures(scores):
+        mean, median = statistics.mean(scores), statistics.median(scores)
+        spread = statistics.stdev(scores)
+        return f"mean {mean:.4g}, median {median:.4g}, standard deviation {spread:.4g}"
+
+    expected = [
+        "empty: 1 image, 1 failed",
+        f"photos: 5 images, 1 failed, {figures(found[:4])}",
+        f"photos/sub: 1 image, 0 failed, mean {found[4]:.4g}, median {found[4]:.4g}",
+        f"In all: 7 images, 2 failed, {figures(found)}",
+    ]
+    assert capsys.readouterr().err.splitlines()[-4:] == expected
+    score(workdir, *words, "--resume")
+    assert capsys.readouterr().err.splitlines()[-4:] == expected

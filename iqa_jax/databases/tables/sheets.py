@@ -26,6 +26,9 @@ CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "cp866", "mac_roman"),
 )
+_JSON = r"\s*(\{|\[\s*[\[{\]])"
+# What chat programs and people put around JSON: a Markdown fence, or a line of comment.
+_NOT_JSON = re.compile(r"^[ \t]*(?:(```|~~~).*|(?://|#).*|/\*(?s:.*?)\*/)", re.MULTILINE)
 
 
 class Row(NamedTuple):
@@ -48,7 +51,12 @@ def sheets(file: File) -> Iterator[Sheet]:
         yield from _workbook(file, data)
         return
     for text, encoding in _decodings(file, data):
-        if re.match(r"""\s*(\{|\[\s*[\[{\]])""", text):
+        if fence := re.search(r"^[ \t]*```json", text, re.MULTILINE | re.IGNORECASE):
+            line = text.count("\n", 0, fence.start()) + 1
+            raise UserError(
+                f"{file.path} has a Markdown code fence on line {line}. Keep only what it holds."
+            )
+        if re.match(_JSON, _NOT_JSON.sub("", text)):
             yield Sheet("", _rows(enumerate(_json_rows(file, text))), encoding)
         else:
             yield from (Sheet("", rows, encoding) for rows in _cuts(text))
@@ -147,7 +155,11 @@ def _json_rows(file: File, text: str) -> list[list[Any]]:
             value, end = decoder.raw_decode(text, start.start())
             values.append(value)
     except json.JSONDecodeError as error:
-        raise UserError(f"{file.path} is not valid JSON: {error}. Correct it.") from error
+        cause = f"{error}. Correct it"
+        if stray := _NOT_JSON.match(text[error.pos :]):
+            kind = "a Markdown code fence" if stray[1] else "a comment"
+            cause = f"line {error.lineno} has {kind}. Remove every such line or comment"
+        raise UserError(f"{file.path} is not valid JSON: {cause}.") from error
     items = values if len(values) > 1 else _json_records(values[0])
     if not all(isinstance(item, dict) for item in items):
         return [item if isinstance(item, list) else [item] for item in items]

@@ -1,0 +1,86 @@
+"""JPEG. Where its data ends early, libjpeg makes up the rest and warns; Pillow hides the warning.
+
+simplejpeg is the same decoder and tells, but takes longer to make a Pillow image. So it reads only
+those files whose pixels would not give the fault away.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+import simplejpeg
+from PIL import Image
+
+from iqa_jax.images.formats.base import Admit, content, opened
+from iqa_jax.images.limits import ENDS_EARLY, ImageError
+
+_MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")
+_SCAN, _END = b"\xda", b"\xd9"
+_FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code", re.IGNORECASE)
+
+
+def read(file: IO[bytes], admit: Admit) -> Image.Image:
+    image = opened(file, admit, "JPEG")
+    channels = len(image.getbands())
+    if image.info.get("progressive") or not _after_scan_header(file, channels):
+        data = content(file)
+        _check_scans(data, channels)
+        pixels, _ = _decode(data, image.mode)
+        if pixels is not None and image.mode != "CMYK":  # which the two store differently
+            result = Image.fromarray(pixels[..., 0] if image.mode == "L" else pixels)
+            result.info = image.info
+            return result
+        image.load()
+        return image
+    image.load()
+    corner = image.crop((image.width - 1, image.height - 1, *image.size)).tobytes()
+    if set(corner) <= {127, 128}:  # what a single scan never reached is mid-grey
+        _, warning = _decode(content(file), image.mode)
+        if warning and "before marker 0xd9" not in warning:  # an earlier one would hide the fault
+            raise ImageError(ENDS_EARLY)
+    return image
+
+
+def _after_scan_header(file: IO[bytes], channels: int) -> bool:
+    """Whether the first scan, at which Pillow stopped reading, holds all channels."""
+    size = 6 + 2 * channels
+    file.seek(-size - 2, io.SEEK_CUR)
+    return file.read(5) == b"\xff" + _SCAN + bytes([0, size, channels])
+
+
+def _decode(data: bytes, mode: str) -> tuple[np.ndarray | None, str]:
+    """The pixels, or else libjpeg's first warning if that is a harmless one."""
+    try:
+        return simplejpeg.decode_jpeg(data, "GRAY" if mode == "L" else mode, strict=True), ""
+    except ValueError as warning:
+        if _FAULT.search(str(warning)):
+            raise ImageError(ENDS_EARLY) from warning
+        return None, str(warning)
+
+
+def _scans(data: bytes) -> Iterator[bytes]:
+    """The header of each scan of the first picture."""
+    position = 2
+    while (marker := _MARKER.search(data, position)) and marker[1] != _END:
+        start = marker.end()
+        position = start + int.from_bytes(data[start : start + 2])
+        if marker[1] == _SCAN:
+            yield data[start + 2 : position]
+
+
+def _check_scans(data: bytes, channels: int) -> None:
+    """A file that ends between two scans draws no warning, and is merely coarse."""
+    missing_bits: dict[int, dict[int, int]] = {}  # of each channel's coefficients
+    for scan in _scans(data):
+        if len(scan) < 6 or len(scan) != 4 + 2 * scan[0]:
+            raise ImageError(ENDS_EARLY)
+        first, last, bits = scan[-3:]
+        for channel in scan[1:-3:2]:
+            band = dict.fromkeys(range(first, last + 1), bits & 15)
+            missing_bits.setdefault(channel, {}).update(band)
+    bands = list(missing_bits.values())
+    # Some encoders leave out the detail of colour, but none that of brightness.
+    if len(bands) < channels or len(bands[0]) < 64 or any(any(b.values()) for b in bands):
+        raise ImageError(ENDS_EARLY)
