@@ -6,7 +6,7 @@ from iqa_jax.backbones.conversion import Architecture
 
 
 class Published(NamedTuple):
-    repository: str
+    repository: str  # on the Hugging Face hub; or a file's address, which has its checksum
     revision: str
     architecture: Architecture
 
@@ -27,6 +27,10 @@ def _vit(width: int, patch: int, grid: int, dinov2: bool) -> Architecture:
 
 def _cvt(depths: list[int]) -> Architecture:
     return {"family": "cvt", "depths": depths, "widths": [64, 192, 384], "heads": [1, 3, 6]}
+
+
+def _torchvision(file: str, family: str, **sizes: object) -> Published:
+    return Published(f"https://download.pytorch.org/models/{file}", "", {"family": family, **sizes})
 
 
 CATALOGUE = {
@@ -72,5 +76,22 @@ CATALOGUE = {
         "timm/vit_base_patch8_224.augreg2_in21k_ft_in1k",
         "main",
         _vit(768, patch=8, grid=28, dinov2=False),
+    ),
+    "alexnet": _torchvision("alexnet-owt-7be5be79.pth", "alexnet", widths=[64, 192, 384, 256, 256]),
+    "mobilenet_v2": _torchvision(
+        "mobilenet_v2-b0353104.pth",
+        "mobilenet",
+        widths=[32, 16, *[24] * 2, *[32] * 3, *[64] * 4, *[96] * 3, *[160] * 3, 320, 1280],
+    ),
+    "densenet121": _torchvision(
+        "densenet121-a639ec97.pth", "densenet", depths=[6, 12, 24, 16], growth=32, stem_width=64
+    ),
+    "swin_v2_t": _torchvision(
+        "swin_v2_t-b137f0e2.pth",
+        "swin",
+        depths=[2, 2, 6, 2],
+        widths=[96, 192, 384, 768],
+        heads=[3, 6, 12, 24],
+        window=8,
     ),
 }

@@ -7,100 +7,45 @@ from typing import Any
 
 import numpy as np
 
+from iqa_jax.backbones import names
+
 Tensors = Mapping[str, np.ndarray]
 Architecture = dict[str, Any]  # "family", and that family's constructor arguments
 
-# Each rule rewrites a part of a name; they apply in order.
-_RESNET = [
-    # timm and torchvision
-    (r"^conv1\.", "stem.conv."),
-    (r"^bn1\.", "stem.norm."),
-    (r"^layer(\d)\.", lambda m: f"stages.{int(m[1]) - 1}."),
-    (r"\.conv(\d)\.", lambda m: f".layers.{int(m[1]) - 1}.conv."),
-    (r"\.bn(\d)\.", lambda m: f".layers.{int(m[1]) - 1}.norm."),
-    (r"downsample\.0", "shortcut.conv"),
-    (r"downsample\.1", "shortcut.norm"),
-    # transformers
-    (r"^(resnet\.)?embedder\.embedder", "stem"),
-    (r"^(?:resnet\.)?encoder\.stages\.(\d)\.layers", r"stages.\1"),
-    (r"\.layer\.", ".layers."),
-    (r"convolution", "conv"),
-    (r"normalization", "norm"),
-]
-_VIT = [
-    # timm
-    (r"^patch_embed\.proj", "embed"),
-    (r"^cls_token", "class_token"),
-    (r"^pos_embed", "positions"),
-    (r"attn\.proj", "attention.output"),
-    # transformers, and what the two share
-    (r"^(vit|dinov2)\.", ""),
-    (r"embeddings\.patch_embeddings\.projection", "embed"),
-    (r"embeddings\.cls_token", "class_token"),
-    (r"embeddings\.position_embeddings", "positions"),
-    (r"encoder\.layer", "blocks"),
-    (r"attention\.attention", "attention"),
-    (r"attention\.output\.dense", "attention.output"),
-    (r"layernorm_before|norm1", "attention_norm"),
-    (r"layernorm_after|norm2", "mlp_norm"),
-    (r"intermediate\.dense|mlp\.fc1", "expand"),
-    (r"output\.dense|mlp\.fc2", "contract"),
-    (r"layer_scale1\.lambda1", "attention_scale.scale"),
-    (r"layer_scale2\.lambda1", "mlp_scale.scale"),
-]
-_SIGLIP = [
-    (r"^vision_model\.", ""),
-    (r"embeddings\.patch_embedding", "embed"),
-    (r"embeddings\.position_embedding\.weight", "positions"),
-    (r"encoder\.layers", "blocks"),
-    (r"^head\.layernorm", "pool.mlp_norm"),
-    (r"^head\.", "pool."),
-    (r"post_layernorm", "norm"),
-    (r"layer_norm1", "attention_norm"),
-    (r"layer_norm2", "mlp_norm"),
-    (r"self_attn", "attention"),
-    (r"q_proj", "query"),
-    (r"k_proj", "key"),
-    (r"v_proj", "value"),
-    (r"out_proj", "output"),
-    (r"mlp\.fc1", "expand"),
-    (r"mlp\.fc2", "contract"),
-]
-_CVT = [
-    (r"^(cvt\.)?encoder\.", ""),
-    (r"embedding\.convolution_embeddings\.projection", "embed"),
-    (r"embedding\.convolution_embeddings\.normalization", "norm"),
-    (r"cls_token", "class_token"),
-    (r"attention\.attention\.projection_(\w+)", r"\1.dense"),
-    (r"attention\.attention\.convolution_projection_(\w+)\.convolution_projection", r"\1"),
-    (r"convolution", "conv"),
-    (r"normalization", "norm"),
-    (r"attention\.output\.dense", "output"),
-    (r"layernorm_before", "attention_norm"),
-    (r"layernorm_after", "mlp_norm"),
-    (r"intermediate\.dense", "expand"),
-    (r"output\.dense", "contract"),
-]
-
 
 def convert(tensors: Tensors, config: Mapping[str, Any]) -> tuple[Architecture, Tensors]:
-    """`config` is the config.json beside the weights, or empty. KeyError: not a known network."""
-    if any(name.endswith(("embeddings.cls_token", "pos_embed")) for name in tensors):
-        arrays = _rename(_split_qkv(tensors, "attn.qkv."), _VIT)
+    """`config` is the config.json beside the weights, or empty. LookupError: no known network."""
+    tensors = {name.removeprefix("module."): tensor for name, tensor in tensors.items()}
+
+    def has(part: str) -> bool:
+        return any(part in name for name in tensors)
+
+    if has("embeddings.cls_token") or has("pos_embed"):
+        arrays = _rename(_split_qkv(tensors, "attn.qkv."), names.VIT)
         return _vit(arrays, config), arrays
-    if any(name.endswith("head.probe") for name in tensors):
-        arrays = _rename(_split_qkv(tensors, "attention.in_proj_"), _SIGLIP)
-        return {
-            "family": "siglip",
-            **_transformer(arrays, config.get("vision_config", config)),
-        }, arrays
-    if any("convolution_embeddings" in name for name in tensors):
-        arrays = _rename(tensors, _CVT)
+    if has("head.probe"):
+        arrays = _rename(_split_qkv(tensors, "attention.in_proj_"), names.SIGLIP)
+        sizes = _transformer(arrays, config.get("vision_config", config))
+        return {"family": "siglip", **sizes}, arrays
+    if has("convolution_embeddings"):
+        arrays = _rename(tensors, names.CVT)
         return _cvt(arrays, config), arrays
-    if any(name.endswith("features.0.weight") for name in tensors):
-        return _stack(_rename(tensors, [(r"^(module\.)?features\.", "")]))
-    arrays = _rename(tensors, _RESNET)
-    return _resnet(arrays), arrays
+    if has("features.1.0.attn.cpb_mlp"):
+        return _swin(_rename(_split_qkv(tensors, "attn.qkv."), names.SWIN))
+    if has("features.denseblock"):
+        arrays = _rename(tensors, names.DENSENET)
+        return _densenet(arrays), arrays
+    if has("features.17.conv.2.weight"):
+        return _mobilenet(tensors), _rename(tensors, names.MOBILENET)
+    if "features.0.weight" in tensors and tensors["features.0.weight"].shape[-1] == 11:
+        widths = [len(tensors[f"features.{number}.bias"]) for number in (0, 3, 6, 8, 10)]
+        return {"family": "alexnet", "widths": widths}, _rename(tensors, names.ALEXNET)
+    if "features.0.weight" in tensors:
+        return _stack(_rename(tensors, [(r"^features\.", "")]))
+    if "conv1.weight" in tensors or has("embedder.embedder"):
+        arrays = _rename(tensors, names.RESNET)
+        return _resnet(arrays), arrays
+    raise ValueError(f"no family has tensors named like {next(iter(tensors), 'nothing')}")
 
 
 def _rename(tensors: Tensors, rules: list[Any]) -> Tensors:
@@ -123,7 +68,7 @@ def _split_qkv(tensors: Tensors, joint: str) -> Tensors:
         if joint in name
         for role, part in zip(("query", "key", "value"), np.split(tensor, 3), strict=True)
     }
-    return {**tensors, **parts}
+    return {name: tensor for name, tensor in tensors.items() if joint not in name} | parts
 
 
 def _count(arrays: Tensors, prefix: str) -> int:
@@ -145,7 +90,7 @@ def _resnet(arrays: Tensors) -> Architecture:
 
 def _vit(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
     if {"embeddings.register_tokens", "reg_token", "blocks.0.ls1.gamma"} & arrays.keys():
-        raise KeyError("this kind of ViT is not supported")
+        raise ValueError("it is a ViT with registers, or with timm's layer scales")
     dinov2 = "blocks.0.mlp_scale.scale" in arrays
     return {"family": "vit", **_transformer(arrays, config), "dinov2": dinov2}
 
@@ -173,12 +118,42 @@ def _cvt(arrays: Tensors, config: Mapping[str, Any]) -> Architecture:
     }
 
 
+def _mobilenet(tensors: Tensors) -> Architecture:
+    norms = ["0.1", "1.conv.2", *(f"{block}.conv.3" for block in range(2, 18)), "18.1"]
+    return {"family": "mobilenet", "widths": [len(tensors[f"features.{n}.bias"]) for n in norms]}
+
+
+def _densenet(arrays: Tensors) -> Architecture:
+    stages = range(_count(arrays, "stages."))
+    return {
+        "family": "densenet",
+        "depths": [_count(arrays, f"stages.{stage}.layers.") for stage in stages],
+        "growth": arrays["stages.0.layers.0.grow.conv.kernel"].shape[-1],
+        "stem_width": len(arrays["stem.norm.bias"]),
+    }
+
+
+def _swin(arrays: Tensors) -> tuple[Architecture, Tensors]:
+    """Torchvision stores a bias for the keys, and computes without it."""
+    stages = [f"stages.{stage}." for stage in range(_count(arrays, "stages."))]
+    architecture = {
+        "family": "swin",
+        "depths": [_count(arrays, f"{stage}layers.") for stage in stages],
+        "widths": [len(arrays[f"{stage}norm.bias"]) for stage in stages],
+        "heads": [len(arrays[f"{stage}layers.0.attention.log_scale"]) for stage in stages],
+        "window": arrays["stages.0.layers.0.attn.relative_coords_table"].shape[1] // 2 + 1,
+    }
+    return architecture, {k: v for k, v in arrays.items() if not k.endswith("key.bias")}
+
+
 def _stack(arrays: Tensors) -> tuple[Architecture, Tensors]:
     """A torch Sequential numbers all its layers, also the activations and poolings."""
     convs = sorted(int(m[1]) for name in arrays if (m := re.fullmatch(r"(\d+)\.kernel", name)))
     if "1.mean" in arrays:
+        if convs != list(range(0, 27, 3)):
+            raise ValueError("it is a VGG with batch normalisation; take one without")
         homes = {
-            n + k: f"{kind}.{i}"
+            str(n + k): f"{kind}.{i}"
             for i, n in enumerate(convs)
             for k, kind in enumerate(("convs", "norms"))
         }
@@ -186,9 +161,9 @@ def _stack(arrays: Tensors) -> tuple[Architecture, Tensors]:
     else:
         stages = np.split(convs, np.flatnonzero(np.diff(convs) > 2) + 1)
         homes = {
-            n: f"stages.{s}.convs.{i}" for s, ns in enumerate(stages) for i, n in enumerate(ns)
+            str(n): f"stages.{s}.convs.{i}" for s, ns in enumerate(stages) for i, n in enumerate(ns)
         }
         widths = [len(arrays[f"{stage[0]}.bias"]) for stage in stages]
         architecture = {"family": "vgg", "depths": list(map(len, stages)), "widths": widths}
-    parts = ((name.split(".", 1), array) for name, array in arrays.items() if name[0].isdigit())
-    return architecture, {f"{homes[int(n)]}.{leaf}": array for (n, leaf), array in parts}
+    parts = ((name.partition("."), array) for name, array in arrays.items())
+    return architecture, {homes.get(n, n) + dot + leaf: array for (n, dot, leaf), array in parts}

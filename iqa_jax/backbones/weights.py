@@ -1,25 +1,39 @@
-"""Find published weights, on disk or on the Hugging Face hub, and make a backbone of them."""
+"""Make a backbone of published weights, or refuse them."""
 
 import dataclasses
-import hashlib
-import json
 import re
 from pathlib import Path
+from typing import Any
 
 import safetensors
 from flax import nnx
 
+from iqa_jax.backbones import sources
+from iqa_jax.backbones.alexnet import AlexNet
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.conversion import Architecture, Tensors, convert
 from iqa_jax.backbones.cvt import CvT
+from iqa_jax.backbones.densenet import DenseNet
+from iqa_jax.backbones.descriptions import (
+    Description,
+    check_description,
+    read_description,
+    stated_normalization,
+)
+from iqa_jax.backbones.mobilenet import MobileNet
+from iqa_jax.backbones.names import UNNEEDED
+from iqa_jax.backbones.normalization import renormalizing, usual_normalization
+from iqa_jax.backbones.pth import read_pth
 from iqa_jax.backbones.resnet import ResNet
 from iqa_jax.backbones.siglip import SigLIP
+from iqa_jax.backbones.swin import Swin
 from iqa_jax.backbones.together import Together
 from iqa_jax.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.backbones.vit import VisionTransformer
-from iqa_jax.errors import UsageError, UserError, check_choice
-from iqa_jax.nn.arrays import fill
+from iqa_jax.errors import UserError, check_choice
+from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.runtime import log
 
 FAMILIES = {
     "resnet": ResNet,
@@ -28,8 +42,11 @@ FAMILIES = {
     "cvt": CvT,
     "vgg": VGG,
     "scnn": SyntheticCNN,
+    "alexnet": AlexNet,
+    "mobilenet": MobileNet,
+    "densenet": DenseNet,
+    "swin": Swin,
 }
-_WEIGHTS = "model.safetensors"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +55,17 @@ class Origin:
 
     architecture: Architecture
     digest: str  # SHA-256 of the weights file, or the seed of random weights
-    hub: str = ""  # "owner/name@commit", if the same weights can be fetched again
+    hub: str = ""  # "owner/name@commit" or a short name, if the same weights can be fetched again
 
 
 def build_backbone(architecture: Architecture, rngs: nnx.Rngs) -> Backbone:
     if members := architecture.get("members"):
         return Together([build_backbone(member, rngs) for member in members])
     arguments = dict(architecture)
-    return FAMILIES[arguments.pop("family")](**arguments, rngs=rngs)
+    family: Any = FAMILIES[arguments.pop("family")]
+    if arguments.pop("normalization", None):
+        family = renormalizing(family, architecture)
+    return family(**arguments, rngs=rngs)
 
 
 def random_backbone(name: str, seed: int) -> tuple[Backbone, Origin]:
@@ -56,30 +76,35 @@ def random_backbone(name: str, seed: int) -> tuple[Backbone, Origin]:
     return build_backbone(architecture, nnx.Rngs(seed)), Origin(architecture, f"random-{seed}")
 
 
-def load_backbone(name: str) -> tuple[Backbone, Origin]:
+def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Origin]:
     """`name` is a short name, a hub name (`owner/name[@revision]`), or a file or folder.
 
-    Several names joined by `+` work side by side.
+    Several names joined by `+` work side by side. `unchecked` is for runs that the first release
+    began: it passed over spare tensors, and took every normalisation for the family's usual one.
     """
-    if "+" in name and not Path(name).expanduser().exists():
-        return _together([load_backbone(member) for member in name.split("+")])
-    path, hub = _locate(name)
-    config = path.with_name("config.json")
+    if len(members := sources.members(name)) > 1:
+        return _together([load_backbone(member, unchecked=unchecked) for member in members])
+    path, hub = sources.locate(name, preprocessor=not unchecked)
     try:
-        settings = json.loads(config.read_text()) if config.exists() else {}
-        architecture, arrays = convert(_read(path), settings)
+        config = read_description(path.with_name(sources.CONFIG))
+        architecture, arrays = convert(_read(path), config)
+        if not unchecked:
+            check_description(config, architecture)
+            architecture |= _normalization(path, config, architecture)
         backbone = nnx.eval_shape(lambda: build_backbone(architecture, nnx.Rngs(0)))
+        if not unchecked:
+            _check_all_used(arrays, backbone)
         fill(backbone, arrays)
-    except (KeyError, ValueError, safetensors.SafetensorError) as error:
+    except (LookupError, ValueError, TypeError, safetensors.SafetensorError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise UserError(
-            f"{path} is not a whole safetensors file of a supported network ({error}). "
-            f"The families are {', '.join(FAMILIES)}, under the tensor names of transformers; "
-            "for ResNet and VGG, those of timm and torchvision."
+            f"{path} is not a whole safetensors or PyTorch file of a supported network: {reason}. "
+            "Supported are ResNet, ViT, DINOv2, SigLIP and CvT from transformers; ResNet, ViT, VGG "
+            "and DenseNet from timm; and ResNet, VGG, AlexNet, MobileNetV2, DenseNet and Swin V2 "
+            "from torchvision."
         ) from error
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
     backbone.eval()
-    return backbone, Origin(architecture, digest, hub)
+    return backbone, Origin(architecture, sources.sha256(path), hub)
 
 
 def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]:
@@ -90,43 +115,30 @@ def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]
 
 
 def _read(path: Path) -> Tensors:
-    """A text tower stays on disk."""
+    """Without a text tower. In safetensors, a header's length comes first, and then its JSON."""
+    with path.open("rb") as start:
+        pickled = path.suffix != ".safetensors" and start.read(9)[8:] != b"{"
+    if pickled:
+        return {k: v for k, v in read_pth(path).items() if not k.startswith("text_model.")}
     with safetensors.safe_open(path, "numpy") as file:
         names = [name for name in file.offset_keys() if not name.startswith("text_model.")]
         return {name: file.get_tensor(name) for name in names}
 
 
-def _locate(name: str) -> tuple[Path, str]:
-    if name in CATALOGUE:
-        return _download(*CATALOGUE[name][:2])
-    path = Path(name).expanduser()
-    if path.exists():
-        file = path / _WEIGHTS if path.is_dir() else path
-        if not file.exists():
-            raise UserError(f"{path} holds no {_WEIGHTS}. Set backbone.name to the weights file.")
-        return file, ""
-    on_hub = re.fullmatch(r"(\w[\w.-]*/[\w.-]+)(?:@([\w.-]+))?", name)
-    if not on_hub or path.suffix == ".safetensors":
-        raise UsageError(
-            f"backbone.name '{name}' is not an existing path, a hub name (owner/name), or one of "
-            f"{', '.join(CATALOGUE)}."
+def _normalization(path: Path, config: Description, architecture: Architecture) -> Architecture:
+    """The key to add to `architecture`, if the weights' own is not their family's usual one."""
+    own = stated_normalization(config, read_description(path.with_name(sources.PREPROCESSOR)))
+    if not (own or config) and architecture["family"] == "vit" and not architecture["dinov2"]:
+        log.warning(
+            "Nothing says how %s normalises pixels, so mean and deviation are taken as 0.5. If "
+            "that is wrong, give image_mean and image_std in a %s beside it.",
+            path,
+            sources.PREPROCESSOR,
         )
-    pinned = {entry.repository: entry.revision for entry in CATALOGUE.values()}
-    return _download(on_hub[1], on_hub[2] or pinned.get(on_hub[1], "main"))
+    return {"normalization": own} if own and own != usual_normalization(architecture) else {}
 
 
-def _download(repository: str, revision: str) -> tuple[Path, str]:
-    """A commit that is already in the hub's cache needs no network."""
-    from huggingface_hub import hf_hub_download
-
-    try:
-        hf_hub_download(repository, "config.json", revision=revision)
-        path = Path(hf_hub_download(repository, _WEIGHTS, revision=revision))
-    except Exception as error:  # the hub's errors share no base class
-        raise UserError(
-            f"Could not fetch {repository} from huggingface.co ({type(error).__name__}). Check "
-            "the name and the connection. To work offline, copy the Hugging Face cache (HF_HOME) "
-            f"from a machine that has it; or put its {_WEIGHTS} and config.json in a folder and "
-            "train with --config.backbone.name=FOLDER."
-        ) from error
-    return path, f"{repository}@{path.parent.name}"
+def _check_all_used(arrays: Tensors, backbone: Backbone) -> None:
+    left = sorted(arrays.keys() - named_arrays(backbone).keys())
+    if left := [name for name in left if not re.fullmatch(UNNEEDED, name)]:
+        raise ValueError(f"{len(left)} of its tensors would go unused, such as {left[0]}")

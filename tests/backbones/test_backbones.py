@@ -14,7 +14,7 @@ from iqa_jax.nn import layers
 from iqa_jax.nn.arrays import named_arrays
 from tests.helpers import BACKBONES
 
-GOLDEN = np.load(BACKBONES / "golden.npz")
+GOLDEN = {**np.load(BACKBONES / "golden.npz"), **np.load(BACKBONES / "torchvision/golden.npz")}
 
 
 def check_against_pytorch(backbone, name):
@@ -32,6 +32,13 @@ def test_local_weights_match_pytorch_without_the_network(name, monkeypatch):
     backbone, origin = load_backbone(str(BACKBONES / name))
     check_against_pytorch(backbone, name)
     assert not origin.hub
+
+
+@pytest.mark.parametrize("name", ["alexnet", "mobilenet", "densenet", "swin"])
+def test_torchvisions_networks_match_pytorch(name):
+    backbone, _ = load_backbone(str(BACKBONES / f"torchvision/{name}.pth"))
+    check_against_pytorch(backbone, name)
+    assert backbone.stages[-1] in backbone.above(1) and backbone.stages[0] not in backbone.above(1)
 
 
 @pytest.mark.parametrize("name", [key for key in GOLDEN if "--" in key and ":" not in key])
@@ -56,6 +63,7 @@ def test_published_weights_match_pytorch(name):
         ("vgg16", 14_714_688),
         ("cvt13", 19_611_712),
         ("cvt21", 31_236_928),
+        ("alexnet", 2_469_696),
     ],
 )
 def test_published_sizes(name, count):
@@ -80,7 +88,7 @@ def test_bad_weights_are_clear_errors(tmp_path):
     (tmp_path / "model.safetensors").write_bytes(
         (BACKBONES / "vit/model.safetensors").read_bytes()[:999]
     )
-    with pytest.raises(UserError, match="not a whole safetensors file"):
+    with pytest.raises(UserError, match="not a whole safetensors or PyTorch file"):
         load_backbone(str(tmp_path))
 
 
