@@ -12,7 +12,18 @@ import sys
 from collections.abc import Sequence
 
 import iqa_jax
-from iqa_jax.cli import compare, datasets, evaluate, export, heat_map, score, train
+from iqa_jax.cli import (
+    compare,
+    datasets,
+    evaluate,
+    export,
+    fetch,
+    heat_map,
+    refit,
+    score,
+    sos,
+    train,
+)
 from iqa_jax.errors import UserError
 
 _COMMANDS = {
@@ -23,6 +34,9 @@ _COMMANDS = {
     "evaluate": evaluate,
     "compare": compare,
     "datasets": datasets,
+    "sos": sos,
+    "fetch": fetch,
+    "refit": refit,
 }
 
 

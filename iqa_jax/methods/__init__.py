@@ -10,4 +10,6 @@ METHODS = {
     "dcq": "dcq.method",
     "blend": "blend",
     "distortion_classifier": "dcq.distortion_classifier",
+    "brisque": "baselines.brisque",
+    "niqe": "baselines.niqe",
 }
