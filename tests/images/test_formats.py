@@ -160,9 +160,10 @@ def test_of_a_tiff_with_a_thumbnail_the_main_picture_counts(options):
     assert gap(file, RGB).max() == 0
 
 
-def test_of_other_files_the_first_or_primary_picture_counts():
+def test_of_other_files_the_first_or_primary_picture_counts(tmp_path):
     other = {"save_all": True, "append_images": [picture(size=(80, 60))], "quality": 95}
-    assert gap(encode(SMOOTH, "MPO", **other), SMOOTH).mean() < 6
+    SMOOTH.save(tmp_path / "phone.jpg", "MPO", **other)
+    assert gap(tmp_path / "phone.jpg", SMOOTH).mean() < 6
     assert pixels(encode(SMOOTH, "HEIF", primary_index=1, **other)).shape == (60, 80, 3)
 
 

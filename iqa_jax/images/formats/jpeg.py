@@ -4,7 +4,6 @@ simplejpeg is the same decoder and tells, but takes longer to make a Pillow imag
 those files whose pixels would not give the fault away.
 """
 
-import io
 import re
 from collections.abc import Iterator
 from typing import IO
@@ -22,10 +21,9 @@ _FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code"
 
 
 def read(file: IO[bytes], admit: Admit) -> Image.Image:
-    image = opened(file, admit, "JPEG")
+    image, data = opened(file, admit, "JPEG"), content(file)
     channels = len(image.getbands())
-    if image.info.get("progressive") or not _after_scan_header(file, channels):
-        data = content(file)
+    if image.info.get("progressive") or next(_scans(data), b"\0")[0] < channels:  # several scans
         _check_scans(data, channels)
         pixels, _ = _decode(data, image.mode)
         if pixels is not None and image.mode != "CMYK":  # which the two store differently
@@ -37,17 +35,10 @@ def read(file: IO[bytes], admit: Admit) -> Image.Image:
     image.load()
     corner = image.crop((image.width - 1, image.height - 1, *image.size)).tobytes()
     if set(corner) <= {127, 128}:  # what a single scan never reached is mid-grey
-        _, warning = _decode(content(file), image.mode)
+        _, warning = _decode(data, image.mode)
         if warning and "before marker 0xd9" not in warning:  # an earlier one would hide the fault
             raise ImageError(ENDS_EARLY)
     return image
-
-
-def _after_scan_header(file: IO[bytes], channels: int) -> bool:
-    """Whether the first scan, at which Pillow stopped reading, holds all channels."""
-    size = 6 + 2 * channels
-    file.seek(-size - 2, io.SEEK_CUR)
-    return file.read(5) == b"\xff" + _SCAN + bytes([0, size, channels])
 
 
 def _decode(data: bytes, mode: str) -> tuple[np.ndarray | None, str]:
