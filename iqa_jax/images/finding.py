@@ -70,7 +70,9 @@ def _in_folder(folder: str) -> Iterator[Source]:
     if others and (images or packed):
         log.info("Not images, so passed over: %d in %s, such as %s", others, folder, example)
     if packed and images:
-        log.warning("Passed over %d archives, such as %s. Name them too.", len(packed), packed[0])
+        log.warning(
+            "Archives passed over: %d, such as %s. Name one to score it.", len(packed), packed[0]
+        )
     elif packed:
         for archive in packed:
             yield from _in_archive(archive)
