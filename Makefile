@@ -1,11 +1,16 @@
 # Each target sets up what it needs in .venv. Pass flags on with ARGS="...".
 PYTHON ?= python3
 BIN := .venv/bin
+DEMO_PHOTOS := motorcycle_right.png retina.jpg clock_motion.png
 
 .PHONY: demo test lint bench ship
 
 demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
+	@echo; echo "Scores of the new model, for three of scikit-image's pictures:"
+	@photos=$$($(BIN)/python -c 'import skimage; print(skimage.__path__[0])')/data; \
+		cd "$$photos" && "$(CURDIR)/$(BIN)/iqa-jax" score --checkpoint "$(CURDIR)/runs/demo" $(DEMO_PHOTOS)
+	@echo; echo "The report is runs/demo/report.html"
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)

@@ -15,7 +15,9 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "gaussian": False,
         "gaussian_for": "all",  # or "authentic": not where the distortions have types
     }
-    if preset != "quick":
+    if preset == "quick":  # the other presets do not standardise
+        config.update(edition=2, restandardize=True)
+    else:
         published(config, "resnet50_tv", crops=25, train_crops=1, viewing_size=512)
         config.backbone.mode = "frozen"
         # The paper's 30 epochs each take ten crops of an image.

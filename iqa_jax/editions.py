@@ -36,6 +36,7 @@ _REVISED: dict[str, dict[str, tuple[Any, Any]]] = {
     "dcq:maniqa": _VALIDATION,
     "dfss:paper": {"protocol.logistic": (4, 5)},
     "gcn_mapper:paper": {**_RESNET, "optimizer.backbone_factor": (1.0, 0.2)},
+    "graph_iqa:quick": {"restandardize": (False, True)},
     "graph_iqa:paper": {
         **_WEIGHTS,
         "model.graph": ("per_view", "per_batch"),
