@@ -16,7 +16,7 @@ RELEASED = read_json(FIXTURES / "configs_a143bd7.json")
 
 
 def begin(folder, stored):
-    Path(folder, "split_0/checkpoints").mkdir(parents=True)
+    Path(folder, "split_0/checkpoints/1").mkdir(parents=True)
     Path(folder, "config.json").write_text(json.dumps(stored))
     return Path(folder)
 

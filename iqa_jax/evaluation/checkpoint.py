@@ -1,7 +1,7 @@
 """Test restored models on a database, without the images they have seen."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from etils import epath
@@ -11,13 +11,14 @@ from iqa_jax.databases.database import Database
 from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.results import Result, summarize
-from iqa_jax.runtime import log, progress
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.runtime import in_threads, log, progress
 from iqa_jax.scoring.inference import stack
 from iqa_jax.scoring.scorer import Scorer
 
 
 def split_folders(workdir: str) -> list[str]:
-    """The folder of each split that has a model. None, if this is not a workdir."""
+    """The folder of each split that has a model. There are none if this is not a workdir."""
     homes = (epath.Path(workdir).expanduser() / f"split_{index}" for index in itertools.count())
     trained = itertools.takewhile(lambda home: checkpoints.steps(home / "checkpoints"), homes)
     return list(map(str, trained))
@@ -27,10 +28,11 @@ def evaluate_scorers(
     scorers: Iterable[Scorer], database: Database, logistic: int = 4
 ) -> tuple[list[Result], Metrics]:
     """Each of one run's models is a split of the metrics."""
-    results = []
-    for scorer in scorers:
-        results.append(_test(scorer, database))
-        card = scorer._card
+    first = next(scorers := iter(scorers))
+    card, every = first._card, itertools.chain([first], scorers)
+    shared = card["config"]["backbone"]["mode"] == "cached" and not card["config"]["init"]
+    groups = [every] if shared else (iter([scorer]) for scorer in every)
+    results = [result for group in groups for result in _test(group, database)]
     about = {key: card["config"][key] for key in ("method", "preset")}
     left_out = max(result.about["left_out"] for result in results)
     metrics = summarize(database, results, logistic, **about, left_out=left_out)
@@ -44,12 +46,36 @@ def evaluate_scorer(scorer: Scorer, database: Database) -> tuple[Result, Metrics
     return result, metrics
 
 
-def _test(scorer: Scorer, database: Database) -> Result:
-    """Predictions move onto the database's scale by their place between the worst and the best."""
+def _test(scorers: Iterator[Scorer], database: Database) -> list[Result]:
+    """For models with one encoder, which then sees each image once.
+
+    Predictions move onto the database's scale by their place between the worst and the best.
+    """
+    first = next(scorers)
+    members = [
+        (scorer._predictor.head, _unseen(scorer._card["seen"], database))
+        for scorer in itertools.chain([first], scorers)
+    ]
+    rows = np.flatnonzero(np.any([unseen for _, unseen in members], axis=0)).tolist()
+    views = in_threads(lambda row: first._preprocessing(database[row]), rows)
+    found: list[list[Prediction]] = [[] for _ in members]
+    for row, features in zip(
+        progress(rows, "Scoring"), first._predictor.encoder(views), strict=True
+    ):
+        for (head, unseen), predictions in zip(members, found, strict=True):
+            if unseen[row]:
+                predictions.append(head(features[None], 1, first._predictor.pad_views))
+    return [
+        Result(np.flatnonzero(unseen), stack(predictions), {"left_out": int((~unseen).sum())})
+        for (_, unseen), predictions in zip(members, found, strict=True)
+    ]
+
+
+def _unseen(seen: list[str], database: Database) -> np.ndarray:
     # Another distortion of a reference that the model has seen is no fair test either.
-    familiar = database.related_to(scorer._card["seen"])
-    rows, left_out = np.flatnonzero(~familiar), int(familiar.sum())
-    if not len(rows):
+    familiar = database.related_to(seen)
+    left_out = int(familiar.sum())
+    if familiar.all():
         raise UserError(
             f"The model was trained on all {left_out} images of {database.name}, or on their "
             "references, so none is left to test it. Use other images."
@@ -61,6 +87,4 @@ def _test(scorer: Scorer, database: Database) -> Result:
             left_out,
             len(database),
         )
-    outcomes = scorer._predict(database[row] for row in rows.tolist())
-    prediction = stack(p for *_, p in progress(outcomes, "Scoring", total=len(rows)))
-    return Result(rows, prediction, {"left_out": left_out})
+    return ~familiar

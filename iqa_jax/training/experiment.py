@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from iqa_jax import checkpoints
 from iqa_jax.config import check_config
 from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
@@ -44,7 +45,7 @@ def default_workdir(config: ConfigDict) -> Path:
 
 def _begun_with(folder: Workdir) -> dict[str, Any] | None:
     """The config of the run that a workdir holds, if any."""
-    begun = (folder.split(0) / "checkpoints").exists() and (folder.path / "config.json").exists()
+    begun = checkpoints.steps(folder.split(0) / "checkpoints")
     return folder.read("config.json") if begun else None
 
 
