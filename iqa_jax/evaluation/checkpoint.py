@@ -41,11 +41,6 @@ def evaluate_scorers(
     return results, metrics
 
 
-def evaluate_scorer(scorer: Scorer, database: Database) -> tuple[Result, Metrics]:
-    (result,), metrics = evaluate_scorers([scorer], database)
-    return result, metrics
-
-
 def _test(scorers: Iterator[Scorer], database: Database) -> list[Result]:
     """For models with one encoder, which then sees each image once.
 

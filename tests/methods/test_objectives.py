@@ -87,6 +87,7 @@ def test_dfss_eq_13_from_the_patches_features():
         "class": -logits[range(6), [1, 2, 6, 4, 3, 0]].mean(),
         "pristine": sum(np.mean(x**2) for x in (kl[5:10], kl[10:], kl[5:10] - kl[10:])),
     }
+    assert all(expected.values())
     labels = labelled(
         mos=np.append(mos, [np.nan] * 10),
         distortion=np.array([0, 0, 1, 1, 0] + [-1] * 10),
