@@ -14,7 +14,7 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from iqa_jax.images import cicp, formats, icc
-from iqa_jax.images.formats import heif, tiff
+from iqa_jax.images.formats import heif, raw, tiff
 from iqa_jax.images.limits import MAX_PIXELS, TOO_LARGE, ImageError, check_size
 from iqa_jax.images.pixels import as_array, from_array, is_array, to_eight_bits
 
@@ -27,6 +27,8 @@ SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif"}
     | {".avif", ".heic", ".heif", ".hif", ".jp2", ".ppm", ".pgm"}
 )
+# Databases go by the ones above: a RAW file often has a JPEG of the same name beside it.
+ALL_SUFFIXES = SUFFIXES | raw.SUFFIXES | {".jxl"}
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -97,6 +99,20 @@ def content_of(file: Any) -> bytes:
     while piece := file.read(2**20):
         copy.write(piece)
     return copy.getvalue()
+
+
+def looks_like_image(path: Path) -> bool:
+    """By its extension, or else by its first bytes."""
+    regular = os.path.isfile(path)  # noqa: PTH113
+    if path.suffix.lower() in ALL_SUFFIXES:  # a broken link is an error, a pipe is not
+        return regular or not os.path.exists(path)  # noqa: PTH110
+    if not regular:
+        return False
+    try:
+        with path.open("rb") as file:
+            return formats.is_known(file.read(formats.HEAD))
+    except OSError:
+        return False
 
 
 def pixel_digest(image: Image.Image) -> str:

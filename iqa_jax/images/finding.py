@@ -7,12 +7,10 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from iqa_jax.errors import UserError
-from iqa_jax.images import archives, decoding, formats
-from iqa_jax.images.formats import raw
+from iqa_jax.images import archives, formats
+from iqa_jax.images.decoding import ALL_SUFFIXES, looks_like_image
 from iqa_jax.images.limits import MAX_MEMBER_BYTES
 from iqa_jax.runtime import log
-
-_SUFFIXES = decoding.SUFFIXES | raw.SUFFIXES | {".jxl"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +44,7 @@ def count(path: str) -> int | None:
     """About how many rows `find` gives. None for archives, which would have to be read."""
     if not os.path.isdir(path):  # noqa: PTH112
         return None if is_archive(path) else 1
-    return sum(map(_is_image, archives.walk(Path(path)))) or None
+    return sum(map(looks_like_image, archives.walk(Path(path)))) or None
 
 
 def is_archive(path: str) -> bool:
@@ -58,7 +56,7 @@ def _in_folder(folder: str) -> Iterator[Source]:
     unreadable: list[OSError] = []
     packed, images, others, example = [], 0, 0, ""
     for file in archives.walk(Path(folder), unreadable.append):
-        if _is_image(file):
+        if looks_like_image(file):
             images += 1
             yield Source(str(file), str(file))
         elif is_archive(str(file)):
@@ -78,19 +76,6 @@ def _in_folder(folder: str) -> Iterator[Source]:
             yield from _in_archive(archive)
 
 
-def _is_image(path: Path) -> bool:
-    regular = os.path.isfile(path)  # noqa: PTH113
-    if path.suffix.lower() in _SUFFIXES:  # a broken link is an error, a pipe is not
-        return regular or not os.path.exists(path)  # noqa: PTH110
-    if not regular:
-        return False
-    try:
-        with path.open("rb") as file:
-            return formats.is_known(file.read(formats.HEAD))
-    except OSError:
-        return False
-
-
 def _in_archive(path: str) -> Iterator[Source]:
     try:
         for member in filter(_holds_image, archives.stream(Path(path))):
@@ -108,7 +93,7 @@ def _in_archive(path: str) -> Iterator[Source]:
 
 
 def _holds_image(member: archives.Member) -> bool:
-    if PurePosixPath(member.path).suffix.lower() in _SUFFIXES:
+    if PurePosixPath(member.path).suffix.lower() in ALL_SUFFIXES:
         return True
     with member.open() as file:
         return formats.is_known(file.read(formats.HEAD))
