@@ -1,16 +1,18 @@
 # Each target sets up what it needs in .venv. Pass flags on with ARGS="...".
 PYTHON ?= python3
 BIN := .venv/bin
-DEMO_PHOTOS := motorcycle_right.png retina.jpg clock_motion.png
+# The demo's workdir, which ARGS may name.
+DEMO := $(lastword runs/demo $(patsubst --workdir=%,%,$(filter --workdir=%,$(subst --workdir ,--workdir=,$(ARGS)))))
 
 .PHONY: demo test lint bench ship
 
 demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
-	@echo; echo "Scores of the new model, for three of scikit-image's pictures:"
+	@echo; echo "Scores of the new model, for three pictures that it has not seen:"
 	@photos=$$($(BIN)/python -c 'import skimage; print(skimage.__path__[0])')/data; \
-		cd "$$photos" && "$(CURDIR)/$(BIN)/iqa-jax" score --checkpoint "$(CURDIR)/runs/demo" $(DEMO_PHOTOS)
-	@echo; echo "The report is runs/demo/report.html"
+		cd "$$photos" && "$(CURDIR)/$(BIN)/iqa-jax" score --checkpoint "$(abspath $(DEMO))" \
+		retina.jpg page.png clock_motion.png
+	@echo; echo "The report is $(DEMO)/report.html"
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
