@@ -45,9 +45,13 @@ def test_only_the_presets_own_changes_are_undone():
     assert backbone(chosen_today.to_dict()) == "resnet50_tv"
 
 
-def test_a_stopped_run_keeps_its_preset_each_time_it_resumes(tmp_path, monkeypatch, caplog):
+def test_a_stopped_run_keeps_its_preset_and_backbone_each_time_it_resumes(
+    tmp_path, monkeypatch, caplog
+):
     monkeypatch.chdir(shutil.copytree(FIXTURES / "format_1", tmp_path / "stored"))
-    Path("resnet").symlink_to(BACKBONES / "resnet")
+    shutil.copytree(BACKBONES / "resnet", "resnet")
+    unread = {"image_mean": [0.1] * 3, "image_std": [0.9] * 3}  # by the first release
+    Path("resnet/preprocessor_config.json").write_text(json.dumps(unread))
     revised = {"gcn_mapper:quick": {"model.hidden": (16, 4)}}
     monkeypatch.setattr("iqa_jax.editions._REVISED", revised)
     config = small_config("images", backbone__name="resnet", edition=2, model__hidden=4, **KEYS)

@@ -35,9 +35,8 @@ def measure(
     found: Metrics = dict.fromkeys(metrics.METRICS)
     if prediction is not None:
         labels, scale = database.labels().take(rows), database.scale
-        found |= metrics.score_metrics(
-            *(scale.span * np.float64(x.mos) for x in (prediction, labels)), logistic=logistic
-        )
+        predicted, true = (scale.span * np.float64(x.mos) for x in (prediction, labels))
+        found |= metrics.score_metrics(predicted, true, logistic)
         if prediction.sos is not None and database.label_kind != "mos":
             found["sos_rmse"] = metrics.rmse(scale.span * prediction.sos, scale.span * labels.sos)
             found |= metrics.distribution_metrics(prediction.distribution, labels.distribution)

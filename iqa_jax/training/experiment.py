@@ -81,7 +81,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
         _check_validation(mixture.parts[0].contents[mixture.own_rows(0, splits[0].validation)])
     with folder.lock():
         folder.claim(config, mixture.fingerprint)
-        trainer, logistic = Trainer(config, mixture), config.protocol.logistic
+        begun = folder.path if checkpoints.steps(folder.split(0) / "checkpoints") else None
+        trainer, logistic = Trainer(config, mixture, begun), config.protocol.logistic
         results: dict[str, list[Result]] = {}
         for index, split in enumerate(splits):
             folder.write(f"split_{index}/images.json", _names(list(databases), mixture, split))

@@ -1,5 +1,6 @@
 """Train and test one model for each split, sharing the backbone, features and compiled step."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -12,10 +13,11 @@ from ml_collections import ConfigDict
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.backbones.weights import load_backbone, random_backbone
+from iqa_jax.backbones.base import Backbone
+from iqa_jax.backbones.weights import Origin, load_backbone, random_backbone
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.databases.splits import Split
-from iqa_jax.errors import UsageError
+from iqa_jax.errors import UsageError, UserError
 from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
 from iqa_jax.methods.models import build_loss, build_model, design_of
 from iqa_jax.nn.arrays import fill, named_arrays
@@ -28,7 +30,8 @@ from iqa_jax.training.step import Arrays, Learning, initial_state, make_step
 
 
 class Trainer:
-    def __init__(self, config: ConfigDict, database: Mixture):
+    def __init__(self, config: ConfigDict, database: Mixture, begun: epath.Path | None = None):
+        """`begun` is the workdir, if it has checkpoints already."""
         if config.batch_size % jax.device_count():
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
         self.config, self.database = config, database
@@ -54,7 +57,7 @@ class Trainer:
         if name := config.backbone.name:
             pretrained = config.backbone.pretrained
             self.backbone, self.origin = (
-                load_backbone(name) if pretrained else random_backbone(name, config.seed)
+                _backbone_of_run(name, begun) if pretrained else random_backbone(name, config.seed)
             )
         self._train_step: Any = None
 
@@ -146,3 +149,15 @@ class Trainer:
             "proxy": self.database.parts[0].proxy,
             "seen": sorted(seen),
         }
+
+
+def _backbone_of_run(name: str, workdir: epath.Path | None) -> tuple[Backbone, Origin]:
+    """The first release refused fewer weights and read no normalisation. Its runs stay that way."""
+    if workdir is None:
+        return load_backbone(name)
+    with contextlib.suppress(UserError):
+        backbone, origin = load_backbone(name)
+        if "normalization" not in origin.architecture:
+            return backbone, origin
+    stored = checkpoints.open_model(str(workdir))[0]["backbone"] or {"architecture": {}}
+    return load_backbone(name, unchecked="normalization" not in stored["architecture"])
