@@ -10,7 +10,7 @@ import scipy.io
 from iqa_jax.databases.entries import Entry
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables import sheets
-from iqa_jax.databases.tables.columns import readings
+from iqa_jax.databases.tables.columns import readings, squeezed
 from iqa_jax.errors import UserError, listed
 from iqa_jax.images.archives import File
 
@@ -24,6 +24,26 @@ def matlab(file: File, variable: str) -> list[Any]:
             f"{file.path} is not a MATLAB file with '{variable}'. Use the authors' file."
         ) from error
     return array.ravel(order="F").tolist()
+
+
+class Record(dict[str, str]):
+    """A row's cells, by header in any case and spacing."""
+
+    def __missing__(self, header: str) -> str:
+        if squeezed(header) not in self:
+            raise KeyError(header)
+        return self[squeezed(header)]
+
+
+def records(file: File, *headers: str) -> list[Record]:
+    """For a database's own label file: the rows under the first header with these names."""
+    for sheet in sheets.sheets(file):
+        for index, (_, cells) in enumerate(sheet.rows[:20]):
+            header = [squeezed(cell) for cell in cells]
+            if set(map(squeezed, headers)) <= set(header):
+                padded = (row.cells + [""] * len(header) for row in sheet.rows[index + 1 :])
+                return [Record(zip(header, row, strict=False)) for row in padded]
+    raise UserError(f"{file.path} lacks the columns {', '.join(headers)}. Use the authors' file.")
 
 
 @dataclasses.dataclass

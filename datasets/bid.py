@@ -3,9 +3,10 @@ import numpy as np
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
-from iqa_jax.databases.tables import sheets
 from iqa_jax.databases.tables.scales import bin_votes
 from iqa_jax.labels import Scale
+
+from ._shared import records
 
 
 class Bid(Builder):
@@ -19,9 +20,9 @@ class Bid(Builder):
     def _list(self, files: Files) -> Listing:
         scale, entries = Scale(0, 5), []
         table = files.labels("DatabaseGrades.xls")
-        for row in sheets.records(table, "Image Number", "Average Subjective Grade"):
+        for row in records(table, "Image Number", "Average Subjective Grade"):
             name = f"DatabaseImage{int(row['Image Number']):04d}.JPG"
-            grades = np.array([float(v) for k, v in row.items() if k.startswith("Grade #") and v])
+            grades = np.array([float(v) for k, v in row.items() if k.startswith("grade#") and v])
             # In seven rows the stated average is not that of the grades. Papers use the stated one.
             score, sos = float(row["Average Subjective Grade"]), float(grades.std(ddof=1))
             entries.append(Entry(name, files.image(name), score, sos, bin_votes(grades, scale)))

@@ -1,8 +1,9 @@
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
-from iqa_jax.databases.tables import sheets
 from iqa_jax.labels import Scale
+
+from ._shared import records
 
 _SITE = "https://s2.smu.edu/~eclarson"
 _TYPES = ("awgn", "jpeg", "jpeg2000", "fnoise", "blur", "contrast")  # as in the file names
@@ -19,7 +20,7 @@ class Csiq(Builder):
     def _list(self, files: Files) -> Listing:
         table = files.labels("csiq.DMOS.xlsx", "csiq.beta.xlsx")
         entries = []
-        for row in sheets.records(table, "image", "dst_idx", "dst_lev", "dmos_std", "dmos"):
+        for row in records(table, "image", "dst_idx", "dst_lev", "dmos_std", "dmos"):
             reference, distortion = row["image"], _TYPES[int(row["dst_idx"]) - 1]
             name = f"{reference}.{distortion}.{row['dst_lev']}.png"
             entry = Entry(

@@ -2,10 +2,9 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.generated.distortions import STRENGTHS
-from iqa_jax.databases.tables import sheets
 from iqa_jax.labels import Scale
 
-from ._shared import numbered_entry
+from ._shared import numbered_entry, records
 
 
 class Kadid10k(Builder):
@@ -16,7 +15,7 @@ class Kadid10k(Builder):
 
     def _list(self, files: Files) -> Listing:
         # Despite their names, a higher `dmos` is better, and `var` is a standard deviation.
-        rows = sheets.records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
+        rows = records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
         types = list(STRENGTHS)
         entries = [
             numbered_entry(row["dist_img"], float(row["dmos"]), files, types, float(row["var"]))

@@ -3,8 +3,9 @@ import numpy as np
 from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
-from iqa_jax.databases.tables import sheets
 from iqa_jax.labels import Scale
+
+from ._shared import records
 
 _ARCHIVES = "https://datasets.vqa.mmsp-kn.de/archives"
 _WITH_SPLIT = "koniq10k_distributions_sets.csv"
@@ -31,7 +32,7 @@ class Koniq10k(Builder):
     def _list(self, files: Files) -> Listing:
         size, _, zscore = self.builder_config_name.partition("_")
         table = files.labels(_WITH_SPLIT, "koniq10k_scores_and_distributions.csv")
-        rows = sheets.records(table, "image_name", "c1", "c5", "c_total", "MOS", "SD")
+        rows = records(table, "image_name", "c1", "c5", "c_total", "MOS", "SD")
         other = "512x384" if size == "1024x768" else "1024x768"
         first = rows[0]["image_name"]
         found = files.find(f"{size}/{first}") or files.find(first)
@@ -43,10 +44,10 @@ class Koniq10k(Builder):
             # One file has shares and the other counts; their MOS columns differ too.
             shares = np.array([float(row[f"c{grade}"]) for grade in range(1, 6)])
             votes = np.rint(shares / shares.sum() * float(row["c_total"]))
-            name, part = row["image_name"], _PARTS.get(row.get("set", ""), "")
+            name, part = row["image_name"], _PARTS.get(row.get("set", "").casefold(), "")
             image = files.image(folder + name)
             if zscore:  # the votes and their SD are on the other scale
-                score = float(row.get("MOS_zscore", row["MOS"]))
+                score = float(row.get("moszscore", row["MOS"]))
                 entries.append(Entry(name, image, score, split=part))
             else:
                 score, sos = float(votes @ np.arange(1, 6) / votes.sum()), float(row["SD"])

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib.util
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any, ClassVar
 import filelock
 import numpy as np
 import tensorflow_datasets as tfds
+from etils import epath
 from PIL import Image
 
 from iqa_jax.databases.entries import Entry, Listing
@@ -29,6 +31,12 @@ _STORED = ("name", "score", "sos", "histogram", "reference", "distortion", "leve
 class _LocalInfo(tfds.core.DatasetInfo):
     def initialize_from_bucket(self) -> None:
         """TFDS would ask Google's bucket about this dataset, which is not there."""
+
+
+class _LiteralPath(type(epath.Path())):  # type: ignore[misc]
+    def glob(self, pattern: str) -> Iterator[epath.Path]:
+        """TFDS deletes what this finds, and epath would take the folder for a pattern too."""
+        return map(epath.Path, Path(self).glob(pattern))
 
 
 def variants(**descriptions: str) -> list[tfds.core.BuilderConfig]:
@@ -55,9 +63,20 @@ class Builder(tfds.core.ShardBasedBuilder):
     url_infos = None  # TFDS would look for checksums in a folder that an editable install lacks
 
     def __init__(self, **kwargs: Any):
+        if not importlib.util.find_spec("array_record"):
+            raise UserError(
+                "train and evaluate keep databases with the package array_record, which is not "
+                "installed and has no Windows build. On Windows, run them in WSL; score, map and "
+                "export do not need it. Elsewhere, run `pip install array-record`."
+            )
+        self._verified = False  # that what is stored was made from these options
         self.options = self.normalize({k: kwargs.pop(k) for k in self.OPTIONS if k in kwargs})
         super().__init__(**{**kwargs, "file_format": "array_record"})
         self._original_state.update(self.options)
+
+    @property
+    def data_path(self) -> epath.Path:
+        return _LiteralPath(self.data_dir)
 
     @staticmethod
     def normalize(options: dict[str, Any]) -> dict[str, Any]:
@@ -115,15 +134,16 @@ class Builder(tfds.core.ShardBasedBuilder):
         config = download_config or tfds.download.DownloadConfig()
         if config.manual_dir:
             self.options.setdefault("path", str(Path(config.manual_dir).absolute()))
-        if not self.options and self.is_prepared():
+        if not self.options and self._is_stored():
             self.options = dict(self.info.metadata["options"])
             if not Path(self.options.get("path", "")).exists():
+                self._verified = True
                 return  # the source is gone, so the prepared copy is all there is
         folder = Path(self.data_dir)
         folder.parent.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(folder.parent / ".lock"), self.listing() as self._listing:
-            self._fingerprint = hashlib.sha256(repr(self._listing).encode()).hexdigest()
-            if self._is_current() and not config.download_mode.overwrite_dataset:
+            self._verified = self._holds(self._listing)
+            if self._verified and not config.download_mode.overwrite_dataset:
                 return
             for leftover in folder.parent.glob("*incomplete*"):
                 shutil.rmtree(leftover)
@@ -132,19 +152,41 @@ class Builder(tfds.core.ShardBasedBuilder):
             log.info("Preparing %s in %s", self.name, folder)
             config = dataclasses.replace(config, try_download_gcs=False)
             super().download_and_prepare(download_config=config)
+            self._verified = True
 
     def is_prepared(self) -> bool:
+        """From this builder's path and labels, if it has any: `tfds.data_source` asks only this."""
+        if not self._is_stored() or not self.options or self._verified:
+            return self._is_stored()
+        if not self.info.metadata:
+            self.info.read_from_directory(self.data_dir)
+        stored = self.info.metadata["options"]
+        if self.options.items() <= stored.items() and not Path(stored.get("path", "")).exists():
+            return True  # the source is gone, so the prepared copy is all there is
+        with contextlib.suppress(UserError), self.listing() as listing:
+            self._verified = self._holds(listing)
+        return self._verified
+
+    def as_data_source(self, *args: Any, **kwargs: Any) -> Any:
+        if self._is_stored() and not self.is_prepared():
+            raise UserError(
+                f"{self.data_dir} was prepared from other images or labels. Call "
+                "download_and_prepare(), or pass another data_dir."
+            )
+        return super().as_data_source(*args, **kwargs)
+
+    def _is_stored(self) -> bool:
         return Path(self.data_dir, "dataset_info.json").exists()
 
-    def _is_current(self) -> bool:
-        if not self.is_prepared():
+    def _holds(self, listing: Listing) -> bool:
+        if not self._is_stored():
             return False
         if not self.info.metadata:  # another process built it while this one waited
             self.info.read_from_directory(self.data_dir)
         paths = [Path(p) for split in self.info.splits.values() for p in split.filepaths]
         stored = sum(path.stat().st_size for path in paths if path.exists())
         whole = stored == self.info.dataset_size
-        return whole and self.info.metadata["fingerprint"] == self._fingerprint
+        return whole and self.info.metadata["fingerprint"] == _fingerprint(listing)
 
     def _log_download_bytes(self) -> None:
         """TFDS prints these two to standard output, where results go."""
@@ -180,7 +222,7 @@ class Builder(tfds.core.ShardBasedBuilder):
             raise UserError(
                 f"Replace these images, or remove their rows:\n{listed(self._unreadable)}"
             )
-        metadata["fingerprint"] = self._fingerprint
+        metadata["fingerprint"] = _fingerprint(listing)
 
     def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Any]]:
         entries = self._listing.entries
@@ -213,6 +255,10 @@ class Builder(tfds.core.ShardBasedBuilder):
         except Exception as error:  # a damaged archive raises whatever its codec does
             return f"{entry.image.path}: {error}"
         return {key: getattr(entry, key) for key in _STORED} | {"image": data, "digest": digest}
+
+
+def _fingerprint(listing: Listing) -> str:
+    return hashlib.sha256(repr(listing).encode()).hexdigest()
 
 
 def _exact(shape: tuple[int | None, ...]) -> tfds.features.Tensor:

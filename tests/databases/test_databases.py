@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import re
 import shutil
 import zipfile
 
@@ -93,6 +94,50 @@ def test_koniq10k_table_of_counts(tmp_path):
     entry = listed("koniq10k", tmp_path)[0]["1.jpg"]
     assert (entry.score, entry.histogram) == (pytest.approx(3.828571), (0, 0, 25, 73, 7))
     assert listed("koniq10k/1024x768_zscore", tmp_path)[0]["1.jpg"].score == 77.4
+
+
+@pytest.mark.parametrize(
+    "respell", [str, str.upper, str.title, lambda h: re.sub("[ _]", " \N{NO-BREAK SPACE}", h)]
+)
+@pytest.mark.parametrize(
+    ("name", "image", "row", "expected"),
+    [
+        (
+            "bid",
+            "DatabaseImage0007.JPG",
+            {"Image Number": 7, "Average Subjective Grade": 3, "Grade #1": 2, "Grade #2": 4},
+            (3, 2**0.5),
+        ),
+        (
+            "csiq",
+            "a.awgn.2.png",
+            {"image": "a", "dst_idx": 1, "dst_lev": 2, "dmos_std": 0.1, "dmos": 0.3},
+            (0.3, 0.1),
+        ),
+        ("kadid10k", "I01_01_01.png", {"dist_img": "I01_01_01.png", "dmos": 4, "var": 1}, (4, 1)),
+        (
+            "koniq10k/512x384_zscore",
+            "1.jpg",
+            {"image_name": "1.jpg", "c_total": 5, "MOS": 3, "SD": 1, "MOS_zscore": 77}
+            | {f"c{grade}": 1 for grade in range(1, 6)},
+            (77,),
+        ),
+        ("spaq", "1.jpg", {"Image name": "1.jpg", "Brightness": 9, "MOS": 40}, (40,)),
+    ],
+)
+def test_headers_match_in_any_case_and_spacing(tmp_path, name, image, row, expected, respell):
+    workbook(tmp_path / "table.xlsx", [list(map(respell, row)), list(row.values())])
+    (entry,) = listed(name, stand_ins(tmp_path, [image]), labels=tmp_path / "table.xlsx")[
+        0
+    ].values()
+    assert rating(entry)[: len(expected)] == near(*expected)
+
+
+def test_named_columns_match_in_any_spacing(tmp_path):
+    rows = [["image", "MOS (all)", "MOS  (lab)"], ["1.jpg", 10, 20]]
+    workbook(stand_ins(tmp_path, ["1.jpg"]) / "table.xlsx", rows)
+    options = {"labels": tmp_path / "table.xlsx", "columns": "score=mos (lab)"}
+    assert listed("spaq", tmp_path, **options)[0]["1.jpg"].score == 20
 
 
 @pytest.fixture

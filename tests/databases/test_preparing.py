@@ -11,11 +11,12 @@ import pytest
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core import shuffle
 
+from iqa_jax.cli import main
 from iqa_jax.databases import builder
 from iqa_jax.databases.database import builders, open_database
 from iqa_jax.download import download
 from iqa_jax.errors import UserError
-from tests.helpers import picture
+from tests.helpers import make_rated, picture
 
 
 @pytest.fixture
@@ -83,6 +84,38 @@ def test_through_tfds(rated, tmp_path):
     assert record["image"] == (rated / "r1_blur_2.png").read_bytes()
     references = tfds.data_source("folder", split="references", data_dir=tmp_path)
     assert references[1]["image"] == (rated / "r1.png").read_bytes()
+
+
+def test_tfds_notices_another_path_or_other_labels(own, tmp_path):
+    def scores(download=True, **options):
+        where = {"data_dir": tmp_path / "tfds", "builder_kwargs": options, "download": download}
+        return [record["score"] for record in tfds.data_source("folder", split="images", **where)]
+
+    builders()
+    other = make_rated(tmp_path / "other", references=1)
+    (table := tmp_path / "two.csv").write_text("image,mos\nr0_blur_1.png,1\nr0_blur_2.png,2")
+    assert len(scores(path=own)) == 60
+    assert scores(path=other) == [75, 50, 25] * 2
+    with pytest.raises(UserError, match="prepared from other images or labels"):
+        scores(path=other, labels=table, download=False)
+    assert scores(path=other, labels=table) == [1, 2]
+    table.write_text(table.read_text().replace(",2", ",3"))
+    assert scores(path=other, labels=table) == [1, 3]
+    assert tfds.builder(
+        "folder", data_dir=tmp_path / "tfds", path=other, labels=table
+    ).is_prepared()
+    with pytest.raises(UserError, match="does not exist"):
+        scores(path=tmp_path / "misspelt")
+    shutil.rmtree(other)
+    assert scores(path=other, labels=table) == scores() == [1, 3]
+
+
+def test_without_array_record_the_error_says_what_works(rated, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "array_record", None)
+    data = ["--config.data.name=folder", f"--config.data.path={rated}"]
+    assert main(["train", "--config", "gcn_mapper", *data]) == 1
+    assert "On Windows, run them in WSL; score" in capsys.readouterr().err
+    assert main(["datasets"]) == 0
 
 
 def test_a_large_split_needs_no_tensorflow(own, monkeypatch):

@@ -58,6 +58,11 @@ class Table(NamedTuple):
         return ", ".join(f"{role} from '{span}'" for role, span in spans.items())
 
 
+def squeezed(header: str) -> str:
+    """Without case or spacing, of which underscores are a kind."""
+    return re.sub(r"[\s_]", "", header).casefold()
+
+
 def _plain(header: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", header)).casefold()
 
@@ -156,7 +161,7 @@ def _roles(header: list[str], named: dict[str, str]) -> Roles | None:
 
 
 def _locate(wanted: str, header: list[str]) -> int:
-    for same in (str.casefold, _plain):
+    for same in (str.casefold, squeezed, _plain):
         if same(wanted) in (names := [same(cell) for cell in header]):
             return names.index(same(wanted))
     return int(wanted) - 1 if wanted.isdecimal() and int(wanted) <= len(header) else -1
