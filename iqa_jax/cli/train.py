@@ -1,11 +1,12 @@
 """Train, evaluate and save a model."""
 
+import os
 import shlex
 from argparse import ArgumentParser, Namespace
 
 from iqa_jax.cli.common import keep_compilations
-from iqa_jax.errors import UsageError
 from iqa_jax.runtime import log
+from iqa_jax.training.launchers import find_launch
 
 _EPILOG = """\
 Override any key with --config.KEY=VALUE, for example:
@@ -19,9 +20,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="NAME[:PRESET]", help="a name or a file")
     parser.add_argument("--workdir", metavar="DIR", help="by default, a folder in runs/")
     parser.add_argument("--print-config", action="store_true", help="show every key, and stop")
-    hosts = parser.add_argument_group("several hosts (Slurm and TPU pods need none of these)")
+    hosts = parser.add_argument_group("several hosts (srun and TPU pods need none of these)")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    hosts.add_argument("--num-processes", type=int, metavar="N")
+    hosts.add_argument("--num-processes", type=int, metavar="N", help="1 joins no others")
     hosts.add_argument("--process-id", type=int, metavar="I")
 
 
@@ -32,21 +33,20 @@ def run(arguments: Namespace) -> int:
     if arguments.print_config:
         print(*(f"{key}={value}" for key, value in flatten(config.to_dict()).items()), sep="\n")
         return 0
-    hosts = arguments.coordinator, arguments.num_processes, arguments.process_id
-    if hosts.count(None) not in (0, 3) or (hosts[0] and not 0 <= hosts[2] < hosts[1]):
-        raise UsageError("Give --coordinator, --num-processes N and --process-id 0..N-1 together.")
+    flags = arguments.coordinator, arguments.num_processes, arguments.process_id
+    launch = find_launch(os.environ, *flags)
 
     from iqa_jax.training import cluster
+    from iqa_jax.training.joining import joined
 
-    cluster.join(*hosts)
     keep_compilations()
+    with joined(launch):
+        from iqa_jax.evaluation.text import headline
+        from iqa_jax.training.experiment import default_workdir, train_and_evaluate
 
-    from iqa_jax.evaluation.text import headline
-    from iqa_jax.training.experiment import default_workdir, train_and_evaluate
-
-    workdir = str(arguments.workdir or default_workdir(config))
-    log.info("Workdir: %s", workdir)
-    metrics = train_and_evaluate(config, workdir)
+        workdir = str(arguments.workdir or default_workdir(config))
+        log.info("Workdir: %s", workdir)
+        metrics = train_and_evaluate(config, workdir)
     if cluster.is_leader():
         print(headline(metrics))
         print(f"Report: {workdir}/report.html")

@@ -1,37 +1,30 @@
 """Several devices and several processes. With one of each, all of this is a no-op."""
 
-import os
+import itertools
+import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax._src.distributed import global_state  # it has no public name; Orbax uses this one too
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-HEARTBEAT_SECONDS = 30  # a process exits about this long after another one has died
+T = TypeVar("T")
+
+# One host may prepare data for hours longer than another. One that dies is noticed otherwise.
+_PATIENCE_MS = 7 * 24 * 3600 * 1000
+_meetings = itertools.count()
 
 
-def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
-    """Joins the other processes: those the flags name, or else those of a Slurm job or TPU pod.
+class Stopped(SystemExit):
+    """Every process stops at this point, by agreement."""
 
-    A cluster is recognised by its environment variables alone, so a laptop asks no server.
-    """
-    options: dict[str, Any] = {"heartbeat_timeout_seconds": HEARTBEAT_SECONDS}
-    if coordinator:
-        options.update(
-            coordinator_address=coordinator,
-            num_processes=processes,
-            process_id=process,
-            cluster_detection_method="deactivate",
-        )
-        if coordinator.startswith(("127.", "localhost:")):
-            options["coordinator_bind_address"] = coordinator
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-        options["cluster_detection_method"] = "slurm"
-    elif "," not in os.environ.get("TPU_WORKER_HOSTNAMES", ""):
-        return
-    jax.distributed.initialize(**options)
+
+def service() -> Any:
+    """The client of JAX's coordination service, if this process has joined others."""
+    return global_state.client if global_state.num_processes > 1 else None
 
 
 def is_leader() -> bool:
@@ -39,8 +32,19 @@ def is_leader() -> bool:
 
 
 def barrier(name: str) -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices(name)
+    """Unlike a collective on the devices, it waits as long as it takes."""
+    if client := service():
+        client.wait_at_barrier(f"iqa_jax/{next(_meetings)}/{name}", _PATIENCE_MS)
+
+
+def gather(value: T) -> list[T]:
+    """Each process's `value`, which JSON must hold. It waits like `barrier`, and uses no device."""
+    if not (client := service()):
+        return [value]
+    folder = f"iqa_jax/{next(_meetings)}/"
+    client.key_value_set(f"{folder}{global_state.process_id:09}", json.dumps(value))
+    barrier("gathered")
+    return [json.loads(text) for _, text in sorted(client.key_value_dir_get(folder))]
 
 
 def anyone(*flags: bool) -> list[bool]:
@@ -56,7 +60,9 @@ def shared_out(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
     if count == 1:
         return function(rows)
     padded = np.resize(rows, (count, -(-len(rows) // count)))
-    gathered = multihost_utils.process_allgather(function(padded[jax.process_index()]), tiled=True)
+    share = function(padded[jax.process_index()])
+    barrier("computed")
+    gathered = multihost_utils.process_allgather(share, tiled=True)
     return jax.tree.map(lambda array: array[: len(rows)], gathered)
 
 

@@ -81,18 +81,26 @@ class Loop:
                     saved = time.monotonic()
                 if stop:
                     log.warning("Stopped and saved at step %d. The same command resumes.", step + 1)
-                    raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
+                    raise cluster.Stopped(128 + (caught[0] if caught else signal.SIGTERM))
         return self.selected, self.progress
 
     def _restore(self, start: State) -> None:
         self.state, self.selected, self.progress = start, {}, Progress()
-        for card, groups in checkpoints.whole(self.folder, ("model", *State._fields)):
+        found, damaged = checkpoints.newest(self.folder, ("model", *State._fields))
+        if found:
+            card, groups = found
             self.progress, self.selected = Progress(**card["progress"]), dict(groups["model"])
             if not self.progress.finished:
                 log.info("Resuming from step %d of %s", self.progress.step, self.home)
                 self.state = State(*(dict(groups[field]) for field in State._fields))
-            break
-        self._kept = {str(self.progress.step)}
+        self._saved_step = self.progress.step
+        if len(set(steps := cluster.gather(self._saved_step))) > 1:
+            raise UserError(
+                f"The processes would start from the steps {steps} of {self.folder}. They need "
+                "one workdir, on a file system that they share or on gs://."
+            )
+        for path in damaged if cluster.is_leader() else ():
+            checkpoints.set_aside(path)
 
     def _record(self, terms: dict[str, Any]) -> float:
         now = self.progress
@@ -140,12 +148,9 @@ class Loop:
         checkpoints.save(
             self.folder / str(now.step), card, {"model": self.constants | model, **groups}
         )
-        keep = {str(now.step), *([] if now.finished else self._kept)}
-        self._kept = {str(now.step)}
         if cluster.is_leader():
-            for path in self.folder.iterdir():  # half-written ones too
-                if path.name not in keep:
-                    path.rmtree() if path.is_dir() else path.unlink()
+            checkpoints.prune(self.folder, [now.step] + [self._saved_step] * (not now.finished))
+        self._saved_step = now.step
         cluster.barrier("pruned")
 
 

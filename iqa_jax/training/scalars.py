@@ -10,6 +10,7 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.summary import scalar
 
+from iqa_jax.checkpoints import storage
 from iqa_jax.training import cluster
 
 Point = dict[str, float]  # "step", and values by name
@@ -24,9 +25,9 @@ def scalar_writer(folder: epath.Path, first_step: int) -> Iterator[Callable[[Poi
     if not cluster.is_leader():
         yield lambda point: None
         return
-    remote = "://" in str(folder)
+    remote = storage.is_remote(folder)
     with tempfile.TemporaryDirectory() as spool:
-        folder.mkdir(parents=True, exist_ok=True)
+        storage.make_folder(folder)
         # SummaryWriter would meet a full disk in a thread of its own, out of our reach.
         writer = EventsWriter(f"{spool if remote else folder}/events", f".{first_step}")
         writer.write_event(Event(step=first_step + 1, session_log={"status": SessionLog.START}))
@@ -44,4 +45,4 @@ def scalar_writer(folder: epath.Path, first_step: int) -> Iterator[Callable[[Poi
         finally:
             writer.close()
             for file in epath.Path(spool).iterdir():
-                (folder / file.name).write_bytes(file.read_bytes())
+                storage.write(folder / file.name, file.read_bytes())

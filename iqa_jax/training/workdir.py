@@ -2,29 +2,34 @@
 
 import contextlib
 import json
+import os
 import re
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import filelock
+import jax
 from etils import epath
 from ml_collections import ConfigDict
 
 import iqa_jax
 from iqa_jax import checkpoints
+from iqa_jax.checkpoints import storage
 from iqa_jax.config import flatten, stored_config
 from iqa_jax.errors import UsageError, UserError, listed
-from iqa_jax.runtime import write_atomically
 from iqa_jax.training import cluster
+from iqa_jax.training.launchers import launcher
 
 # These change no result. The paths may move, because the images and labels are compared.
-_FREE_KEYS = r"checkpoint_seconds|remat|data\d*\.(path|labels)"
+_PATHS = r"data\d*\.(path|labels)"
+_FREE_KEYS = rf"checkpoint_seconds|remat|{_PATHS}"
 
 
 class Workdir:
     def __init__(self, path: Any):
         self.path = epath.Path(path).expanduser()
-        self.remote = "://" in str(self.path)
+        self.remote = storage.is_remote(self.path)
 
     def split(self, index: int) -> epath.Path:
         return self.path / f"split_{index}"
@@ -33,41 +38,85 @@ class Workdir:
         """Text, or anything else as JSON. Only one process writes."""
         if cluster.is_leader():
             text = content if isinstance(content, str) else json.dumps(content, indent=1) + "\n"
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.path / name, text)
+            storage.write(self.path / name, text.encode())
 
     def read(self, name: str) -> Any:
+        path = self.path / name
         try:
-            return json.loads((self.path / name).read_text())
-        except (OSError, ValueError) as error:
+            if path.name not in storage.names(path.parent):
+                raise FileNotFoundError("there is no such file")
+            return json.loads(storage.patiently(f"read {path}", path.read_bytes))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise UserError(
-                f"Cannot read {self.path / name} ({error}). Give the workdir of a training run."
+                f"Cannot read {path} ({error}). Give the workdir of a training run."
             ) from error
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
         """The system frees the lock however the run ends. Object stores have no such lock."""
-        self.path.mkdir(parents=True, exist_ok=True)
+        if self.remote and re.search(r"[][*?]", str(self.path)):
+            # fsspec deletes and moves by pattern, so pruning could reach another run's files.
+            raise UsageError(f"{self.path}: a workdir in a bucket cannot have [, ], * or ? in it.")
+        if jax.process_count() > 1 and not cluster.service():
+            raise UsageError("On several hosts, call jax.distributed.initialize() first.")
+        if len(paths := set(cluster.gather(str(self.path)))) > 1:
+            raise UsageError(
+                f"The processes have different workdirs:\n{listed(sorted(paths), 4)}\n"
+                "Give them the same one; or, for separate runs, pass --num-processes 1."
+            )
+        storage.make_folder(self.path)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(self._without_siblings())
             busy = False
             if cluster.is_leader() and not self.remote:
                 try:
                     stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
                 except filelock.Timeout:
                     busy = True
-            if cluster.anyone(busy)[0]:
+            if any(cluster.gather(busy)):
                 raise UserError(
                     f"Another run is using {self.path}. Wait, or pass another --workdir."
                 )
             yield
 
+    @contextlib.contextmanager
+    def _without_siblings(self) -> Iterator[None]:
+        """Refuses processes of one launch that have not joined, even where locks do not hold.
+
+        Each leaves a mark before it looks for the others', so of any two at least one is refused.
+        """
+        launch = launcher(os.environ)
+        if launch is None or cluster.service():
+            yield
+            return
+        prefix = f".job-{zlib.crc32(launch.job.encode()):x}-"
+        mark = self.path / f"{prefix}{launch.process}"
+        storage.write(mark, b"")
+        try:
+            if any(n.startswith(prefix) for n in storage.names(self.path) - {mark.name}):
+                raise UsageError(
+                    f"{launch.name} started several processes that have not joined, and they "
+                    f"share {self.path}. Give each its own workdir, or let them join: in Python, "
+                    "by calling jax.distributed.initialize() first."
+                )
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                mark.unlink()
+
     def claim(self, config: ConfigDict, data: str) -> None:
         """`data` is the database's fingerprint. A workdir without checkpoints is free to take."""
-        if any(checkpoints.steps(split / "checkpoints") for split in self.path.glob("split_*")):
-            self._check(config, data)
-        elif not (self.path / "run.json").exists():
+        keys = json.loads(config.to_json())
+        first_keys, first_data = cluster.gather((keys, data))[0]
+        if changes := _changes(first_keys, keys, first_data == data, _PATHS):
+            raise UsageError(f"The first process differs from this one in:\n{listed(changes)}")
+        present = storage.names(self.path)
+        splits = (self.path / name for name in present if re.fullmatch(r"split_\d+", name))
+        if any(checkpoints.steps(split / "checkpoints") for split in splits):
+            self._check(keys, data)
+        elif "run.json" not in present:
             for name in ("config.json", "metrics.json", "predictions.csv", "report.html"):
-                if (self.path / name).exists():
+                if name in present:
                     raise UsageError(
                         f"{self.path} has a {name} that is not ours. Pass another --workdir."
                     )
@@ -76,21 +125,23 @@ class Workdir:
         self.write("run.json", run)
         self.write("config.json", config.to_dict())
 
-    def _check(self, config: ConfigDict, data: str) -> None:
+    def _check(self, keys: dict[str, Any], data: str) -> None:
         run = self.read("run.json")
         checkpoints.check_format(run.get("format"), self.path)
-        both = self.read("config.json"), json.loads(config.to_json())
-        old, new = (flatten(stored_config(keys).to_dict()) for keys in both)
-        free = _FREE_KEYS + "|splits" * (new["splits"] >= old["splits"])
-        changes = [
-            f"{key}: {old.get(key)!r} there, {new.get(key)!r} now"
-            for key in sorted(old.keys() | new.keys())
-            if old.get(key) != new.get(key) and not re.fullmatch(free, key)
-        ]
-        if run["data"] != data:
-            changes.append("the images or their labels")
-        if changes:
+        stored = self.read("config.json")
+        free = _FREE_KEYS + "|splits" * (keys["splits"] >= stored["splits"])
+        if changes := _changes(stored, keys, run["data"] == data, free):
             raise UsageError(
                 f"{self.path} holds a run that differs in:\n{listed(changes)}\n"
                 "Pass another --workdir, or delete this one."
             )
+
+
+def _changes(there: dict[str, Any], now: dict[str, Any], same_data: bool, free: str) -> list[str]:
+    old, new = (flatten(stored_config(keys).to_dict()) for keys in (there, now))
+    changes = [
+        f"{key}: {old.get(key)!r} there, {new.get(key)!r} now"
+        for key in sorted(old.keys() | new.keys())
+        if old.get(key) != new.get(key) and not re.fullmatch(free, key)
+    ]
+    return changes + ["the images or their labels"] * (not same_data)

@@ -9,11 +9,14 @@ import jax
 import numpy as np
 from flax import nnx
 
+from iqa_jax.cli.common import keep_compilations
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.methods.models import build_model
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import training_batches
+from iqa_jax.training.joining import joined
+from iqa_jax.training.launchers import find_launch
 from iqa_jax.training.step import Learning, initial_state, make_gradients
 from iqa_jax.training.trainer import Trainer
 from tests.helpers import TINY, tiny_config
@@ -48,10 +51,14 @@ def gradients(rated, method):
     }
 
 
+def of_all_methods(rated):
+    return {name: array for method in TINY for name, array in gradients(rated, method).items()}
+
+
 if __name__ == "__main__":
     rated, output, *hosts = sys.argv[1:]
-    if hosts:
-        cluster.join(hosts[0], *map(int, hosts[1:]))
-    found = {name: array for method in TINY for name, array in gradients(rated, method).items()}
+    keep_compilations()
+    with joined(find_launch({}, hosts[0], *map(int, hosts[1:])) if hosts else None):
+        found = of_all_methods(rated)
     if cluster.is_leader():
         np.savez(output, devices=jax.device_count(), **found)

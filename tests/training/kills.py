@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from tests.helpers import make_rated, small
-from tests.training.processes import finish, started, training
+from tests.training.processes import finish, started, training, wait_until
 from tests.training.test_resuming import outputs
 
 if __name__ == "__main__":
@@ -29,9 +29,9 @@ if __name__ == "__main__":
         for kill in range(int(sys.argv[1]) if sys.argv[1:] else 20):
             stage = ("Preparing", "Computing", "folder:")[min(kill, 2)]  # a line of the log
             with started(words) as process:
-                any(line.startswith(stage) for line in process.stderr)
+                wait_until(process, lambda stage=stage: f"\n{stage}" in process.errors(), 0.01)
                 time.sleep(rng.uniform(0, 0.3) if kill < 2 else rng.uniform(1, 5))
-                assert process.poll() is None, "the run ended before it could be killed"
+                assert process.is_alive(), "the run ended before it could be killed"
             saved = sorted(f"{p.parts[-3]}/{p.name}" for p in home.glob("killed/*/checkpoints/*"))
             print(f"Kill {kill + 1}, after '{stage}':", *saved[-3:], flush=True)
         with started(training(home / "killed", keys)) as process:

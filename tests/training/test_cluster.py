@@ -1,31 +1,33 @@
-"""The same mathematics on any number of devices and processes."""
+"""The same mathematics on any number of devices and processes, which live and stop together."""
 
 import contextlib
-import sys
+import re
+import shutil
+import signal
 import time
 
+import filelock
 import jax
 import numpy as np
-import pytest
+from etils import epath
 
 import iqa_jax
-from iqa_jax.training import cluster
-from tests.helpers import COMMAND, read_csv, read_json, small
-from tests.training.processes import finish, free_address, started, training, wait_for
+from iqa_jax import checkpoints
+from iqa_jax.databases.database import open_database
+from tests.helpers import read_csv, read_json, small
+from tests.training.gradients import of_all_methods
+from tests.training.processes import finish, free_port, started, training, wait_for, wait_until
 
 
 def test_losses_and_gradients_agree(rated, tmp_path):
-    script, address = [sys.executable, "-m", "tests.training.gradients", rated], free_address()
-    with (
-        started([*script, tmp_path / "1.npz"]) as one,
-        started([*script, tmp_path / "4.npz"], 4) as four,
-    ):
-        finish(one), finish(four)
+    expected = of_all_methods(rated)
+    assert (jax.device_count(), len(expected)) == (1, 7 * 3)
+    script, address = ["tests.training.gradients", rated], f"127.0.0.1:{free_port()}"
+    with started([*script, tmp_path / "4.npz"], 4) as four:
+        finish(four)
     pair = [[*script, tmp_path / "2x2.npz", address, 2, index] for index in range(2)]
     with started(pair[0], 2) as first, started(pair[1], 2) as second:
         finish(first), finish(second)
-    expected = dict(np.load(tmp_path / "1.npz"))
-    assert (expected.pop("devices"), len(expected)) == (1, 7 * 3)
     for layout in ("4", "2x2"):
         found = np.load(tmp_path / f"{layout}.npz")
         assert found["devices"] == 4
@@ -35,10 +37,10 @@ def test_losses_and_gradients_agree(rated, tmp_path):
 
 
 @contextlib.contextmanager
-def two_hosts(words):
-    hosts = ["--coordinator", free_address(), "--num-processes", 2, "--process-id"]
-    with started([*words, *hosts, 0], 2) as first, started([*words, *hosts, 1], 2) as second:
-        yield first, second
+def two_hosts(words, second=()):
+    words = [*words, f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=2", "--process-id"]
+    with started([*words, 0], 2) as one, started([*words, 1, *second], 2) as other:
+        yield one, other
 
 
 def test_a_host_dies_and_the_run_resumes(rated, workdir, tmp_path):
@@ -47,12 +49,17 @@ def test_a_host_dies_and_the_run_resumes(rated, workdir, tmp_path):
         wait_for(second, tmp_path, "split_0/checkpoints/3")
         second.kill()
         died = time.monotonic()
-        first.communicate(timeout=120)
-        assert first.returncode
-        assert time.monotonic() - died < 2 * cluster.HEARTBEAT_SECONDS
+        first.join(120)
+        assert first.exitcode
+        assert time.monotonic() - died < 60
+        assert re.search("Lost contact with another|stopped sending heartbeats", first.errors())
+    saved = checkpoints.steps(epath.Path(tmp_path / "split_0/checkpoints"))[0]
+    shutil.rmtree(saved / "model/d")
     with two_hosts(training(tmp_path, keys)) as (first, second):
-        (table, log), (nothing, _) = finish(first), finish(second)
+        (table, log), (nothing, other_log) = finish(first), finish(second)
     assert "Resuming from step" in log
+    assert f"{saved} is damaged" in other_log
+    assert len(list(saved.parent.glob("damaged-*"))) == 1
     assert "SRCC" in table
     assert "SRCC" not in nothing
     found, expected = (read_csv(run / "predictions.csv") for run in (tmp_path, workdir))
@@ -63,30 +70,32 @@ def test_a_host_dies_and_the_run_resumes(rated, workdir, tmp_path):
     assert read_json(tmp_path / "metrics.json")["splits"][0]["images"] == 12
 
 
+def test_sigterm_is_heard_while_hosts_wait_for_their_data(rated, tmp_path, monkeypatch):
+    monkeypatch.setenv("IQA_JAX_CACHE", str(tmp_path))
+    lock = open_database("folder", path=rated).builder.data_path.parent / ".lock"
+    with filelock.FileLock(lock), two_hosts(training(tmp_path / "run", small(rated))) as hosts:
+        for host in hosts:
+            wait_until(host, lambda host=host: "has 2 of the devices: 4 cpu" in host.errors())
+        hosts[1].terminate()
+        for host in hosts:
+            log = finish(host, 128 + signal.SIGTERM)[1]
+            assert re.search("error in process 1, on .*: Stopped by SIGTERM", log)
+
+
+def test_hosts_with_different_configs_are_refused(rated, tmp_path):
+    words = training(tmp_path, small(rated))
+    with two_hosts(words, second=["--config.seed=1"]) as hosts:
+        for host in hosts:
+            assert "seed: 0 there, 1 now" in finish(host, 2)[1]
+    assert not (tmp_path / "config.json").exists()
+
+
 def test_scoring_on_several_devices(rated, workdir, tmp_path):
     paths = sorted(rated.glob("*.png"))[:7]
-    words = [*COMMAND, "score", *paths, "--checkpoint", workdir, "--output", tmp_path / "a.csv"]
+    words = ["iqa_jax", "score", *paths, "--checkpoint", workdir, "--output", tmp_path / "a.csv"]
     with started(words, 3) as process:
         finish(process)
     expected = [score.mos for score in iqa_jax.load(workdir).score(paths)]
     np.testing.assert_allclose(
         [float(r["mos"]) for r in read_csv(tmp_path / "a.csv")], expected, atol=1e-3
     )
-
-
-@pytest.mark.parametrize(
-    ("environment", "joins", "method"),
-    [
-        ({}, 0, None),
-        ({"SLURM_JOB_ID": "1", "SLURM_STEP_NUM_TASKS": "1"}, 0, None),
-        ({"SLURM_JOB_ID": "1", "SLURM_STEP_NUM_TASKS": "8"}, 1, "slurm"),
-        ({"TPU_WORKER_HOSTNAMES": "one"}, 0, None),
-        ({"TPU_WORKER_HOSTNAMES": "one,two"}, 1, None),
-    ],
-)
-def test_a_cluster_is_recognised_by_its_environment(environment, joins, method, monkeypatch):
-    calls = []
-    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
-    monkeypatch.setattr(cluster.os, "environ", environment)
-    cluster.join(None, None, None)
-    assert [call.get("cluster_detection_method") for call in calls] == [method] * joins

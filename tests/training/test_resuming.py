@@ -1,21 +1,28 @@
 """Nothing is lost, and nothing is mixed."""
 
 import errno
-import os
 import shutil
 import signal
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from etils import epath
+from fsspec.implementations.dirfs import DirFileSystem
+from fsspec.implementations.local import LocalFileSystem
 
 import iqa_jax
 from iqa_jax import checkpoints, losses
+from iqa_jax.checkpoints import storage
+from iqa_jax.databases import catalogue
 from iqa_jax.training.loop import Loop
 from iqa_jax.training.workdir import Workdir
 from tests.helpers import picture, read_csv, read_json, small, small_config, tiny_config
+from tests.training.faults import contents
 from tests.training.processes import finish, started, training, wait_for
+
+pytestmark = pytest.mark.filterwarnings("ignore:coroutine 'PyTreeHandler")
 
 
 def outputs(workdir):
@@ -36,10 +43,18 @@ def run_until(step, config, workdir):
         iqa_jax.train_and_evaluate(config, workdir)
 
 
+@pytest.fixture(scope="module")
+def three_steps(rated, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stopped")
+    run_until(3, small_config(rated, splits=2, epochs=20, checkpoint_seconds=0), folder)
+    return folder
+
+
 @pytest.fixture
-def stopped(rated, tmp_path):
-    """The `workdir` fixture's run, stopped after three steps; and its config."""
-    run_until(3, small_config(rated, splits=2, epochs=20, checkpoint_seconds=0), tmp_path)
+def stopped(rated, three_steps, workdir, tmp_path):
+    """The `workdir` fixture's run, with its first split stopped after three steps; its config."""
+    shutil.copytree(three_steps, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(workdir / "split_1", tmp_path / "split_1")
     return small_config(rated, splits=2, epochs=20)
 
 
@@ -75,10 +90,16 @@ def test_sigterm_saves_and_another_device_count_resumes(rated, workdir, tmp_path
     np.testing.assert_allclose(*scores, atol=0.1)
 
 
-def test_crops_noise_and_statistics_resume_exactly(rated, tmp_path):
-    config = tiny_config(rated, "dfss", max_steps=4, checkpoint_seconds=0)
-    run_until(2, config, tmp_path / "stopped")
-    for name in ("stopped", "whole"):
+def test_crops_noise_and_statistics_resume_exactly(rated, tmp_path, monkeypatch):
+    config, save = tiny_config(rated, "dfss", max_steps=4, checkpoint_seconds=0), Loop._save
+
+    def save_and_copy(loop):
+        save(loop)
+        if loop.progress.step == 2:
+            shutil.copytree(tmp_path / "whole", tmp_path / "stopped")
+
+    monkeypatch.setattr(Loop, "_save", save_and_copy)
+    for name in ("whole", "stopped"):
         iqa_jax.train_and_evaluate(config, tmp_path / name)
     assert outputs(tmp_path / "stopped") == outputs(tmp_path / "whole")
 
@@ -93,6 +114,8 @@ def test_a_damaged_checkpoint_falls_back(stopped, workdir, tmp_path, caplog, dam
         iqa_jax.train_and_evaluate(stopped, tmp_path)
     assert "3 is damaged" in caplog.text
     assert "Resuming from step 2" in caplog.text
+    kept = sorted(path.name[:9] for path in (tmp_path / "split_0/checkpoints").iterdir())
+    assert kept == ["100", "damaged-3"]
     assert outputs(tmp_path) == outputs(workdir)
 
 
@@ -102,11 +125,53 @@ def test_a_full_disk_leaves_the_last_checkpoint(stopped, workdir, tmp_path, monk
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(iqa_jax.UserError, match="disk is full"):
-        patch.setattr(checkpoints.ocp, "save_checkpointables", full)
+        patch.setattr(checkpoints.single.ocp, "save_checkpointables", full)
         iqa_jax.train_and_evaluate(stopped, tmp_path)
     assert checkpoints.open_model(tmp_path)[0]["progress"]["step"] == 3
     iqa_jax.train_and_evaluate(stopped, tmp_path)
     assert outputs(tmp_path) == outputs(workdir)
+
+
+def test_read_errors_do_not_cost_a_finished_model(rated, workdir, tmp_path, monkeypatch):
+    run, config = (
+        shutil.copytree(workdir, tmp_path / "run"),
+        small_config(rated, splits=2, epochs=20),
+    )
+    before, errors = contents(run / "split_0/checkpoints"), []
+    load = checkpoints.single.ocp.load_checkpointables
+
+    def failing(*arguments):
+        if errors:
+            raise errors.pop()
+        return load(*arguments)
+
+    monkeypatch.setattr(storage, "PAUSES", (0, 0))
+    monkeypatch.setattr(checkpoints.single.ocp, "load_checkpointables", failing)
+    errors += [OSError("Forbidden: b/bucket/o")] * 3
+    with pytest.raises(iqa_jax.UserError, match=r"Could not read .*100: Forbidden"):
+        iqa_jax.train_and_evaluate(config, run)
+    errors += [OSError(errno.ESTALE, "Stale file handle")] * 2
+    iqa_jax.train_and_evaluate(config, run)
+    assert not errors
+    assert contents(run / "split_0/checkpoints") == before
+    assert outputs(run) == outputs(workdir)
+
+
+def test_patterns_in_the_paths_of_the_workdir_the_data_and_the_cache(
+    rated, three_steps, workdir, tmp_path, monkeypatch
+):
+    home = tmp_path / "[lr=1e-3] **?"
+    monkeypatch.setenv("IQA_JAX_CACHE", str(home / "cache"))
+    images = shutil.copytree(rated, home / "images[0:1]")
+    shutil.copytree(three_steps, home / "run")
+    shutil.copytree(workdir / "split_1", home / "run/split_1")
+    with pytest.raises(iqa_jax.UserError, match="seed: 0 there, 1 now"):
+        iqa_jax.train_and_evaluate(small_config(images, splits=2, epochs=20, seed=1), home / "run")
+    iqa_jax.train_and_evaluate(small_config(images, splits=2, epochs=20), home / "run")
+    assert outputs(home / "run") == outputs(workdir)
+    assert (home / "run/split_0/checkpoints/100/model/manifest.ocdbt").exists()
+    assert iqa_jax.load(home / "run").score(picture()) == iqa_jax.load(workdir).score(picture())
+    assert f"Prepared: 60 images from {images}" in catalogue.describe("folder")
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(stopped, tmp_path, monkeypatch):
@@ -141,31 +206,39 @@ def test_someone_elses_files_are_not_overwritten(rated, tmp_path):
     assert read_json(tmp_path / "config.json") == [1]
 
 
-def test_a_workdir_in_an_object_store(rated, workdir, tmp_path, monkeypatch):
+def test_a_workdir_in_an_object_store(rated, three_steps, workdir, tmp_path, monkeypatch):
     """With a folder in place of the bucket: nothing may go round epath or Orbax."""
 
     def local(path):
         return str(path).replace("gs://bucket", str(tmp_path / "bucket"))
 
-    class Bucket:
-        def __getattr__(self, name):
-            def call(*arguments, **options):
-                arguments = [local(a) if isinstance(a, os.PathLike | str) else a for a in arguments]
-                found = getattr(epath.backend.os_backend, name)(*arguments, **options)
-                return (
-                    [p.replace(local("gs://bucket"), "gs://bucket") for p in found]
-                    if name == "glob"
-                    else found
-                )
+    class Bucket(DirFileSystem):
+        """Like gcsfs, it lists a folder's placeholder in the folder, and remembers listings."""
 
-            return call
+        def _join(self, path):
+            return local(path)
 
+        def ls(self, path, **options):
+            names = [path, *(f"{path}/{entry.name}" for entry in Path(local(path)).iterdir())]
+            return self.dircache.setdefault(path, names)
+
+        def invalidate_cache(self, path=None):
+            self.dircache.clear()
+
+    bucket = Bucket(str(tmp_path), LocalFileSystem(), skip_instance_cache=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(epath.gpath._GPath, "_backend", Bucket())
-    monkeypatch.setattr(checkpoints, "_absolute", lambda path: epath.Path(local(path)))
+    monkeypatch.setattr(epath.gpath, "_is_tf_installed", lambda: False)
+    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda name: bucket)
+    monkeypatch.setattr(checkpoints.single, "_absolute", lambda path: epath.Path(local(path)))
+    with pytest.raises(iqa_jax.UserError, match="a bucket cannot have"):
+        iqa_jax.train_and_evaluate(small_config(rated), "gs://bucket/[a]")
+    shutil.copytree(three_steps, tmp_path / "bucket/run")
+    (tmp_path / "bucket/run/split_0/checkpoints/3/commit_success.txt").unlink()  # half written
     iqa_jax.train_and_evaluate(small_config(rated, splits=2, epochs=20), "gs://bucket/run")
+    kept = sorted(path.name[:9] for path in (tmp_path / "bucket/run/split_0/checkpoints").iterdir())
+    assert kept == ["100", "damaged-3"]
     assert outputs(tmp_path / "bucket/run") == outputs(workdir)
-    assert any((tmp_path / "bucket/run/split_0/tensorboard").iterdir())
+    assert any((tmp_path / "bucket/run/split_1/tensorboard").iterdir())
     assert iqa_jax.load("gs://bucket/run").score(picture()) == iqa_jax.load(workdir).score(
         picture()
     )

@@ -1,0 +1,86 @@
+"""A split's folder of checkpoints, each named by its step."""
+
+import functools
+import re
+import uuid
+from collections.abc import Collection
+
+from etils import epath
+
+from iqa_jax.checkpoints import storage
+from iqa_jax.checkpoints.single import CARD, Arrays, Card, DamagedError, load
+from iqa_jax.errors import UserError
+from iqa_jax.runtime import log
+
+
+def steps(folder: epath.Path) -> list[epath.Path]:
+    """The newest first."""
+    found = filter(str.isdecimal, storage.names(folder))
+    return [folder / name for name in sorted(found, key=int, reverse=True)]
+
+
+def newest(
+    folder: epath.Path, groups: tuple[str, ...]
+) -> tuple[tuple[Card, dict[str, Arrays]] | None, list[epath.Path]]:
+    """The newest whole checkpoint, if any, and the damaged ones after it. It changes no file.
+
+    One that cannot be read, but may be whole, is an error.
+    """
+    damaged = []
+    for path in steps(folder):
+        try:
+            return load(path, groups), damaged
+        except DamagedError as error:
+            log.warning("%s Falling back to the checkpoint before it, if any.", error)
+            damaged.append(path)
+    return None, damaged
+
+
+def set_aside(path: epath.Path) -> None:
+    """Gives a damaged checkpoint a name that nothing reads, overwrites or prunes."""
+
+    def move() -> epath.Path:
+        return path.rename(path.with_name(f"damaged-{path.name}-{uuid.uuid4().hex[:6]}"))
+
+    log.warning("Keeping it as %s", storage.patiently(f"set {path} aside", move))
+
+
+def prune(folder: epath.Path, keep: Collection[int]) -> None:
+    """Deletes half-written checkpoints, and those before the newest of `keep` but not in it.
+
+    What it cannot delete it leaves for the next time, with a warning.
+    """
+    try:
+        for name in sorted(storage.names(folder)):
+            ours = re.fullmatch(r"(\d+)(\.orbax-checkpoint-tmp.*)?", name)
+            if ours and (ours[2] or (int(name) < max(keep) and int(name) not in keep)):
+                delete = functools.partial((folder / name).rmtree, missing_ok=True)
+                storage.patiently(f"delete {folder / name}", delete)
+    except storage.StorageError as error:
+        why = storage.reason(error)
+        log.warning("Leaving older checkpoints in %s: %s", folder, why)
+
+
+def open_model(location: str, split: int = 0) -> tuple[Card, Arrays]:
+    """`location` is a workdir, a split's folder, or one checkpoint.
+
+    A workdir means `split`'s model, or the first split's if it has no such split.
+    """
+    path = epath.Path(location).expanduser()
+    if CARD in storage.names(path):
+        card, groups = load(path, ("model",))
+        return card, groups["model"]
+    homes = [path / f"split_{split}", path / "split_0", path]
+    folder = next((h / "checkpoints" for h in homes if "checkpoints" in storage.names(h)), path)
+    found, damaged = newest(folder, ("model",))
+    if found is None:
+        raise UserError(
+            f"Every checkpoint in {folder} is damaged. Run its training command again."
+            if damaged
+            else f"There is no checkpoint in {location}. Give the workdir of a training run, "
+            "WORKDIR/split_N, or a shipped model's name: default or fast."
+        )
+    card, groups = found
+    if not card["progress"]["finished"]:
+        log.warning("%s is from an unfinished run, at step %d.", folder, card["progress"]["step"])
+    return card, groups["model"]
