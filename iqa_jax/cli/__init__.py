@@ -22,6 +22,7 @@ from iqa_jax.cli import (
     refit,
     score,
     sos,
+    study,
     train,
 )
 from iqa_jax.errors import UserError
@@ -33,6 +34,7 @@ _COMMANDS = {
     "export": export,
     "evaluate": evaluate,
     "compare": compare,
+    "study": study,
     "datasets": datasets,
     "sos": sos,
     "fetch": fetch,
@@ -63,7 +65,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     words = list(argv)
     while words:
         word = words.pop(0)
-        if not (word.startswith("--config.") and argv[0] == "train"):
+        if not (word.startswith("--config.") and argv[0] in ("train", "study")):
             rest.append(word)
             continue
         key, equals, value = word.removeprefix("--config.").partition("=")

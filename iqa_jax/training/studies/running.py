@@ -1,0 +1,122 @@
+"""Carry out a study's runs, and keep each outcome in a small file beside its run."""
+
+import functools
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+
+from iqa_jax.databases.database import Database, open_database
+from iqa_jax.databases.mixture import open_databases
+from iqa_jax.errors import UserError
+from iqa_jax.evaluation.checkpoint import evaluate_scorers, split_folders
+from iqa_jax.evaluation.metrics import METRICS, Metrics
+from iqa_jax.evaluation.study_table import Line
+from iqa_jax.runtime import log, write_atomically
+from iqa_jax.scoring.scorer import load
+from iqa_jax.training.experiment import train_and_evaluate
+from iqa_jax.training.studies.files import Study
+from iqa_jax.training.studies.plans import Cell, Run, Setting
+
+FORMAT = 1
+_KEPT = (*METRICS, "images", "train_images", "test_digest")  # of each split
+
+
+def share(cells: Sequence[Cell], index: int, count: int) -> list[Cell]:
+    """Those that can run, of every `count`th run. Cells that test one run stay together."""
+    ready = [cell for cell in cells if not cell.lacking]
+    own = list(dict.fromkeys(cell.run.folder for cell in ready))[index::count]
+    return [cell for cell in ready if cell.run.folder in own]
+
+
+def carry_out(cells: Sequence[Cell], setting: Setting) -> int:
+    """A cell that fails does not stop the others. Returns how many did."""
+    failures = 0
+    for number, cell in enumerate(cells, 1):
+        log.info("[%d/%d] %s, %s", number, len(cells), cell.database, cell.row.name)
+        try:
+            trained = _train(cell.run)
+            if cell.tested:
+                database = open_database(cell.tested, path=setting.path_of(cell.tested))
+                test = functools.partial(_test, cell.run, database)
+                _once(_file(cell.run, cell.tested), [trained, database.fingerprint], test)
+        except UserError as error:
+            log.error("error: %s", error)
+            failures += 1
+            path = _file(cell.run, cell.tested).with_suffix(".failed")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, str(error))
+        else:
+            _file(cell.run, cell.tested).with_suffix(".failed").unlink(missing_ok=True)
+    return failures
+
+
+def line_of(cell: Cell, study: Study) -> Line:
+    """What is known of a cell, whichever process ran it."""
+    path = _file(cell.run, cell.tested)
+    outcome, failure = _read(path), path.with_suffix(".failed")
+    status, notes = "", [outcome["note"]] if outcome else []
+    if failure.exists():
+        status, notes, outcome = "failed", [f"Failed: {failure.read_text('utf-8')}"], {}
+    elif not outcome:
+        status = f"not run: no {', '.join(cell.lacking)}" if cell.lacking else "not finished"
+    about = cell.database, cell.row.name, cell.run.name, cell.row.against
+    paper = study.paper(cell.row, cell.database)
+    return Line(*about, paper, outcome.get("splits", []), status, list(filter(None, notes)))
+
+
+def _train(run: Run) -> Any:
+    """Returns all that the run's result depends on."""
+    earlier = run.pretraining and _train(run.pretraining)
+    config = json.loads(run.config.to_json())
+    inputs = [config, [db.fingerprint for db in open_databases(config).values()], earlier]
+    _once(_file(run), inputs, lambda: train_and_evaluate(run.config, run.folder))
+    return inputs
+
+
+def _test(run: Run, database: Database) -> Metrics:
+    scorers = map(load, split_folders(str(run.folder)))
+    return evaluate_scorers(scorers, database, run.config.protocol.logistic)[1]
+
+
+def _once(path: Path, inputs: Any, work: Callable[[], Metrics]) -> None:
+    """Unless `path` has the outcome for these inputs. A job that needs another's waits for it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path.with_suffix(".lock"))
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        log.info("Waiting for the job that is running %s", path.parent.parent)
+        lock.acquire()
+    try:
+        if _read(path).get("inputs") != inputs:
+            metrics = work()
+            splits = [{key: s[key] for key in _KEPT if key in s} for s in metrics["splits"]]
+            outcome = {
+                "format": FORMAT,
+                "inputs": inputs,
+                "note": metrics["note"],
+                "splits": splits,
+            }
+            write_atomically(path, json.dumps(outcome, indent=1) + "\n")
+            jax.clear_caches()  # or a long study's compiled programs would fill the memory
+    finally:
+        lock.release()
+
+
+def _file(run: Run, tested: str = "") -> Path:
+    return run.folder / "study" / f"{tested.replace('/', '-') or 'own'}.json"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """Empty if there is none, or it is damaged: the run's checkpoints give it again."""
+    try:
+        outcome = dict(json.loads(path.read_text()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+    if outcome.get("format") != FORMAT:
+        raise UserError(f"{path} is from a later version of iqa_jax. Upgrade iqa_jax.")
+    return outcome

@@ -1,0 +1,170 @@
+"""`iqa-jax study`."""
+
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import stats
+
+from iqa_jax.cli import main
+from iqa_jax.evaluation import study_formats
+from iqa_jax.evaluation.published import published
+from iqa_jax.evaluation.study_table import Line, Table
+from iqa_jax.training.studies import plans, running
+from iqa_jax.training.studies.files import read_study, shipped_studies
+from tests.helpers import BACKBONES, flags, read_csv, read_json, small
+
+STUDY = """
+config = "dcq"
+databases = ["folder", "live", "folder -> flive"]
+keys.splits = 2
+keys.max_steps = 2
+
+[rows.Usual]
+paper.srcc = [0.5, 0.625, nan]
+
+[rows.Missing]
+keys.backbone.name = "no_such_weights.pth"
+"""
+# What format 1 stores of a run. Later releases must read it.
+OUTCOME = {
+    "format": 1,
+    "inputs": [{}, ["fingerprint"], None],
+    "note": "Proxy labels.",
+    "splits": [{"srcc": 0.75, "plcc": None, "images": 2, "train_images": 8, "test_digest": "a"}],
+}
+
+
+def study_file(folder, text):
+    (path := folder / "mine.toml").write_text(text)
+    return str(path)
+
+
+@pytest.mark.parametrize("name", shipped_studies())
+def test_a_shipped_study_names_real_keys_and_agrees_with_the_reports_figures(name, tmp_path):
+    study = read_study(name)
+    cells = plans.plan(study, plans.Setting(tmp_path, {}))
+    for cell in cells:
+        assert cell.lacking
+        known = published(cell.run.config.method, cell.database)
+        if known and name.endswith("main") and cell.row.recipe.config.endswith(":paper"):
+            same = study.paper(cell.row, cell.database).items() <= known.figures.items()
+            assert same or "MSE" in cell.row.name
+
+
+def test_a_study_runs_resumes_and_marks_what_did_not_run(rated, tmp_path, monkeypatch):
+    (other := tmp_path / "data/flive").mkdir(parents=True)
+    rows = ["name,mos"]
+    for index, path in enumerate(sorted(rated.glob("r0_*.png"))):
+        Image.open(path).rotate(180).save(other / path.name)
+        rows.append(f"{path.name},{index}")
+    (other / "labels_image.csv").write_text("\n".join(rows))
+    keys = {k: v for k, v in small(rated).items() if not k.startswith(("data.", "backbone.name"))}
+    text = STUDY.replace("keys.splits", f"keys.backbone.name = '{BACKBONES}/resnet'\nkeys.splits")
+    words = ["study", study_file(tmp_path, text), "--workdir", str(tmp_path), *flags(keys)]
+    data = ["--data", f"folder={rated}", "--data", str(other.parent)]
+
+    def statuses():
+        return [row["status"] for row in read_csv(tmp_path / "mine.csv")]
+
+    assert main([*words, *data, "--shard", "1/2"]) == 1
+    lacking = ["not run: no live"] * 2
+    assert statuses() == ["not finished", "failed", *lacking, "not finished", "failed"]
+    assert main([*words, *data, "--shard", "0/2"]) == 0
+    assert statuses() == ["done", "failed", *lacking, "done", "failed"]
+    own, _, absent, _, across, _ = table = read_csv(tmp_path / "mine.csv")
+    (metrics,) = tmp_path.glob("runs/*/metrics.json")
+    assert float(own["srcc"]) == pytest.approx(read_json(metrics)["srcc"])
+    assert (own["srcc_paper"], absent["srcc_paper"], across["srcc_paper"]) == ("0.5", "0.625", "")
+    assert across["splits"] == "2" and across["plcc"] != own["plcc"]
+    assert "no_such_weights" in (tmp_path / "mine.html").read_text()
+
+    for work in ("train_and_evaluate", "evaluate_scorers"):
+        monkeypatch.setattr(running, work, lambda *_: pytest.fail("ran again"))
+    assert main([*words, *data, "--shard", "0/2"]) == 0
+    assert read_csv(tmp_path / "mine.csv") == table
+    (other / "labels_image.csv").write_text("\n".join(rows[:-1]))
+    with pytest.raises(pytest.fail.Exception):
+        main([*words, *data, "--shard", "0/2"])
+
+
+def test_rows_vary_and_share_their_runs_and_pretraining(tmp_path, monkeypatch):
+    text = """
+    config = "graph_iqa:paper"
+    pretraining = "first"
+    databases = ["demo", "demo -> demo_screen"]
+    pretrainings.first = { config = "graph_iqa_pretrain:paper", database = "demo" }
+    vary = { epochs = [10, 3], model.use_edges = [true, false] }
+    """
+    study = read_study(study_file(tmp_path, text))
+    cells = plans.plan(study, plans.Setting(tmp_path, {}, "quick", {"splits": 4}))
+    assert study.rows[3].name == "epochs=3, model.use_edges=False"
+    assert (cells[3].run.config.epochs, cells[3].run.config.model.use_edges) == (3, False)
+    shares = [{cell.run.folder for cell in running.share(cells, i, 3)} for i in range(3)]
+    assert [len(each) for each in shares] == [2, 1, 1] and len(set().union(*shares)) == 4
+    plain = read_study(study_file(tmp_path, text.partition("vary")[0]))
+    assert (
+        plans.plan(plain, plans.Setting(tmp_path, {}, "quick"))[0].run.folder == cells[0].run.folder
+    )
+
+    trained = []
+    monkeypatch.setattr(running, "open_databases", lambda config: {})
+    monkeypatch.setattr(running, "train_and_evaluate", lambda c, _: trained.append(c) or OUTCOME)
+    assert running.carry_out(cells[:2], plans.Setting(tmp_path, {})) == 0
+    first, *others = trained
+    assert (first.method, first.preset, first.splits) == ("graph_iqa_pretrain", "quick", 1)
+    assert [config.init for config in others] == [str(cells[0].run.pretraining.folder)] * 2
+
+
+def test_stored_outcomes_of_format_1_make_a_table(tmp_path):
+    path = study_file(tmp_path, 'config = "dcq"\ndatabases = ["live"]')
+    (home := tmp_path / "runs/dcq-live-a02854fc/study").mkdir(parents=True)
+    (home / "own.json").write_text(json.dumps(OUTCOME))
+    assert main(["study", path, "--workdir", str(tmp_path), "--table-only"]) == 0
+    text = (tmp_path / "mine.md").read_text()
+    assert "| live | dcq | dcq | 1 | 0.750 |\n" in text and "live: Proxy labels." in text
+
+
+def test_the_paired_test_is_scipys_on_the_shared_splits():
+    first, second = np.random.default_rng(0).uniform(0.7, 0.9, (2, 6))
+
+    def line(name, values, digests):
+        about = {"images": 20, "train_images": 80}
+        splits = [
+            {"srcc": x, "test_digest": d, **about} for x, d in zip(values, digests, strict=True)
+        ]
+        return Line("a -> b", name, "dcq", "base", {}, splits, "", [])
+
+    lines = [line("base", first, "abcdef"), line("=50% of <b>|$x_$", second, "abcdeX")]
+    table = Table("T", lines, ["srcc"], "median", "", [])
+    base, found = table.records
+    test = stats.ttest_rel(second[:5], first[:5])
+    assert (base["pairs"], found["pairs"], found["srcc"]) == (0, 5, np.median(second))
+    assert found["p"] == pytest.approx(test.pvalue)
+    assert found["gain"] == pytest.approx(np.mean(second[:5] - first[:5]))
+    assert found["corrected_p"] == pytest.approx(2 * stats.t.sf(abs(test.statistic) / 1.5, 4))
+    assert r"a $\rightarrow$ b & =50\% of $<$b$>$$|$\$x\_\$ &" in study_formats.as_latex(table)
+    assert r"| =50% of \<b>\|$x_$ |" in study_formats.as_markdown(table)
+    assert ",'=50%" in study_formats.as_csv(table)
+    assert "<b>" not in study_formats.as_html(table)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("databases = [", "Cannot read the study"),
+        ('database = ["live"]', "Did you mean 'databases'"),
+        ('databases = "live"', "databases must be a list"),
+        ('databases = ["live"]', "a config"),
+        ('databases = ["live -> csik"]\nconfig = "dcq"', "Did you mean 'csiq'"),
+        ('databases = ["live"]\nconfig = "dcq"\nvary.epoch = [1]', "Did you mean 'epochs'"),
+        ('databases = ["live"]\nconfig = "dcq"\nvary.epochs = 1', "a list of values"),
+        ('databases = ["live"]\nconfig = "dcq"\nkeys.data.path = "a"', "sets data.path itself"),
+        ('databases = ["live"]\nconfig = "dcq"\nrows.a.paper.srcc = 1', "for each database"),
+        ('databases = ["live"]\nconfig = "dcq"\nrows.a.against = "b"', "row to test against"),
+    ],
+)
+def test_a_wrong_study_stops_before_any_work(text, message, tmp_path, capsys):
+    assert main(["study", study_file(tmp_path, text), "--workdir", str(tmp_path / "out")]) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
