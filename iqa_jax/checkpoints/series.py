@@ -26,7 +26,7 @@ def newest(
 
     One that cannot be read, but may be whole, is an error.
     """
-    damaged = []
+    damaged: list[epath.Path] = []
     for path in steps(folder):
         try:
             return load(path, groups), damaged

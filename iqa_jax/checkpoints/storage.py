@@ -70,7 +70,7 @@ def names(folder: epath.Path) -> set[str]:
 
     def listing() -> set[str]:
         # fsspec remembers listings, and does not see what TensorStore or another host writes.
-        if is_remote(folder) and folder._backend is epath.backend.fsspec_backend:  # type: ignore[attr-defined]
+        if is_remote(folder) and folder._backend is epath.backend.fsspec_backend:
             epath.backend.fsspec_backend.fs(folder).invalidate_cache()
         try:
             return {path.name for path in folder.iterdir() if path != folder}

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import os
 import socket
+import threading
 from collections.abc import Iterator
 
 import jax
@@ -18,6 +19,10 @@ from iqa_jax.training.watch import watched
 
 HEARTBEAT_SECONDS = 30  # JAX ends a process about this long after another one was killed
 JOIN_SECONDS = 300
+_NOT_JOINED = (
+    "Could not join the other processes ({}). Check that all start and can reach the first, which "
+    "--coordinator HOST:PORT names; or, to run alone, pass --num-processes 1."
+)
 
 
 @contextlib.contextmanager
@@ -57,6 +62,9 @@ def _initialize(launch: Launch) -> None:
     if launch.processes:
         place = launch.process, launch.processes, launch.name, JOIN_SECONDS
         log.info("Process %d of %d, by %s: waiting up to %d s for the others.", *place)
+    # At its own time limit JAX aborts the process, so ours comes first.
+    limit = threading.Timer(JOIN_SECONDS, _give_up)
+    limit.start()
     try:
         jax.distributed.initialize(
             coordinator_address=launch.coordinator,
@@ -64,15 +72,19 @@ def _initialize(launch: Launch) -> None:
             process_id=launch.process,
             cluster_detection_method=launch.detector,
             coordinator_bind_address=launch.coordinator if loopback else None,
-            initialization_timeout=JOIN_SECONDS,
+            initialization_timeout=JOIN_SECONDS + 30,
             heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
         )
     except Exception as error:  # each detector has its own
         if launch.processes or "should be defined" not in str(error):  # else it found no cluster
-            raise UserError(
-                f"Could not join the other processes ({error}). Name them with --coordinator, "
-                "--num-processes and --process-id; or, to run alone, pass --num-processes 1."
-            ) from error
+            raise UserError(_NOT_JOINED.format(error)) from error
+    finally:
+        limit.cancel()
+
+
+def _give_up() -> None:
+    log.error("error: %s", _NOT_JOINED.format(f"not all came within {JOIN_SECONDS} s"))
+    os._exit(1)
 
 
 def _share_gpus() -> None:

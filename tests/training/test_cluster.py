@@ -90,6 +90,15 @@ def test_hosts_with_different_configs_are_refused(rated, tmp_path):
     assert not (tmp_path / "config.json").exists()
 
 
+def test_a_host_that_nobody_joins_gives_up(rated, tmp_path, monkeypatch):
+    monkeypatch.setenv("JOIN", "1")
+    hosts = [f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=2", "--process-id=0"]
+    words = ["tests.training.troubled_host", *training(tmp_path, small(rated))[1:], *hosts]
+    with started(words) as alone:
+        assert "not all came within 1 s" in finish(alone, 1)[1]
+    assert not any(tmp_path.iterdir())
+
+
 def test_scoring_on_several_devices(rated, workdir, tmp_path):
     paths = sorted(rated.glob("*.png"))[:7]
     words = ["iqa_jax", "score", *paths, "--checkpoint", workdir, "--output", tmp_path / "a.csv"]

@@ -59,7 +59,7 @@ def check_job(log, workdir, failing):
 def test_open_mpi(job, tmp_path):
     environment = {
         **dict.fromkeys(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"), "1"),
-        **dict.fromkeys(("OMPI_MCA_oob_tcp_if_include", "PRTE_MCA_prte_if_include"), "lo"),
+        "OMPI_MCA_oob_tcp_if_include": "lo",
         "PORT": str(free_port()),
         "FAILING": "1",
     }

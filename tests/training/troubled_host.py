@@ -1,7 +1,8 @@
 """`iqa-jax`, in a job of two processes where things go wrong.
 
 The second is LATE seconds late with its data. The first one's first save meets a passing error. In
-the second split, the process with the number FAILING meets a lasting one.
+the second split, the process with the number FAILING meets a lasting one. Each waits JOIN seconds
+for the other.
 """
 
 import errno
@@ -16,6 +17,7 @@ from etils import epath
 from iqa_jax.cli import main
 from iqa_jax.databases.builder import Builder
 from iqa_jax.errors import UserError
+from iqa_jax.training import joining
 from iqa_jax.training.loop import Loop
 
 prepare, record, rename = Builder.download_and_prepare, Loop._record, type(epath.Path()).rename
@@ -42,6 +44,7 @@ def failing(loop, terms):
 
 if __name__ == "__main__":
     with (
+        mock.patch.object(joining, "JOIN_SECONDS", int(os.environ.get("JOIN", 300))),
         mock.patch.object(Builder, "download_and_prepare", late),
         mock.patch.object(Loop, "_record", failing),
         mock.patch.object(type(epath.Path()), "rename", stale),
