@@ -1,4 +1,4 @@
-from typing import Any
+from typing import Any, ClassVar
 
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
@@ -16,7 +16,7 @@ class Kadis700k(Distorted):
         "Download kadis700k.zip (45 GB); only its folder ref_imgs is read. Every distorted image "
         "is stored, so set data.photos unless there are hundreds of GB to spare."
     )
-    OPTIONS = ("path", "photos", "per_photo")
+    OPTIONS: ClassVar[Any] = ("path", "photos", "per_photo")
 
     def listing(self) -> Any:
         """Unlike `distorted`, it has no photos to fall back on."""

@@ -109,7 +109,10 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
 
 def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]:
     backbones, origins = zip(*members, strict=True)
-    architecture = {"family": "together", "members": [origin.architecture for origin in origins]}
+    each = [origin.architecture for origin in origins]
+    architecture: Architecture = {"family": "together", "members": each}
+    if any("normalization" in member for member in each):  # so that it is never read unchecked
+        architecture["normalization"] = "the members' own"
     digest, hubs = "+".join(o.digest for o in origins), [origin.hub for origin in origins]
     return Together(list(backbones)), Origin(architecture, digest, "+".join(hubs) * all(hubs))
 

@@ -100,7 +100,7 @@ def _plot(table: Table) -> str:
     panels = figure.subplots(rows, columns, squeeze=False, sharey=True).ravel()
     for panel, lines in zip(panels, groups, strict=False):
         places = list(enumerate(lines))
-        marks = {
+        marks: dict[str, list[tuple[float | None, int]]] = {
             "one split": [(x, y) for y, line in places for x in line.values(metric)],
             table.statistic: [(table.centre(line, metric), y) for y, line in places],
             "paper": [(line.paper.get(metric), y) for y, line in places],

@@ -148,6 +148,7 @@ def test_a_fetched_folder_serves_without_the_hub(hub, tmp_path, monkeypatch):
     names = "some/model+resnet18", f"some/model@{'d1' * 20}"
     online = [load_backbone(name)[1] for name in names]
     assert online[1].architecture["normalization"] == [[0.5] * 3, [0.25] * 3]
+    assert "normalization" in online[0].architecture
     assert main(["fetch", str(tmp_path / "weights"), "--backbone", *names]) == 0
     hub.clear()
     with pytest.raises(UserError, match=r"iqa-jax fetch DIR --backbone some/model"):

@@ -70,7 +70,7 @@ class Distance(nnx.Module):
         gap = (weights * white).sum(1, keepdims=True) / count
         spread = weights * (white - gap)
         scatter = jnp.einsum("bti,btj->bij", spread, spread, precision="highest")
-        pooled = (np.eye(FEATURES, dtype=np.float32)[None] + scatter / (count - 1).clip(1)) / 2
+        pooled = (jnp.eye(FEATURES)[None] + scatter / (count - 1).clip(1)) / 2
         return Prediction(SCALE.to_unit(-safe_sqrt(_inverse_form(pooled, gap))))
 
 

@@ -107,7 +107,7 @@ def _of_ratio(ratio: Array) -> tuple[Array, Array, Array]:
     ends, polynomials = _inverses()
     ratio = jnp.clip(ratio, *ends)
     x = jnp.log(jnp.log(0.75 / ratio)) / 4
-    shape, width = (functools.reduce(lambda y, c: y * x + c, p) for p in polynomials)
+    shape, width = (functools.reduce(lambda y, c: y * x + c, p, 0 * x) for p in polynomials)
     return jnp.exp(shape), jnp.exp(width), ratio
 
 

@@ -12,15 +12,19 @@ from iqa_jax.config import flatten
 from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.evaluation.metrics import METRICS
 
-_SHARED = {"config": str, "keys": dict, "pretraining": str}  # for all rows, or for one
-_TOP = {
+_SHARED: dict[str, type] = {
+    "config": str,
+    "keys": dict,
+    "pretraining": str,
+}  # for all rows, or for one
+_TOP: dict[str, type] = {
     **_SHARED,
     **dict.fromkeys(("title", "source", "note", "statistic"), str),
     **dict.fromkeys(("databases", "metrics"), list),
     **dict.fromkeys(("rows", "vary", "pretrainings"), dict),
 }
-_ROW = {**_SHARED, "against": str, "paper": dict}
-_PRETRAINING = {"config": str, "keys": dict, "database": str}
+_ROW: dict[str, type] = {**_SHARED, "against": str, "paper": dict}
+_PRETRAINING: dict[str, type] = {"config": str, "keys": dict, "database": str}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +139,7 @@ def _config(name: str, table: dict[str, Any], home: Path) -> str:
 
 
 def _check(where: str, table: Any, kinds: dict[str, type]) -> dict[str, Any]:
-    words = {str: "text in quotes", list: "a list", dict: "a table"}
+    words: dict[type, str] = {str: "text in quotes", list: "a list", dict: "a table"}
     if not isinstance(table, dict):
         raise UsageError(f"Make {where} a table.")
     for key, value in table.items():

@@ -88,7 +88,7 @@ def plan(study: Study, setting: Setting) -> list[Cell]:
                 run = _run(row.recipe, trained, setting)
             except UsageError as error:
                 raise UsageError(f"In the row '{row.name}': {error}") from error
-            needed = [trained, tested, run.pretraining and run.pretraining.config.data.name]
+            needed = [trained, tested, run.pretraining.config.data.name if run.pretraining else ""]
             lacking = [n for n in dict.fromkeys(needed) if n and setting.path_of(n) is None]
             cells.append(Cell(database, row, run, tested, lacking))
     return cells
@@ -104,7 +104,7 @@ def _run(recipe: Recipe, database: str, setting: Setting) -> Run:
     before = recipe.pretraining
     if before and name != recipe.config and not before.config.endswith(":paper"):
         before = None  # it is for a part that only the paper's network has
-    earlier = before and _run(before, before.database, setting)
+    earlier = _run(before, before.database, setting) if before else None
     config = load_config(name, keys | ({"init": earlier.folder.resolve()} if earlier else {}))
     usual = load_config(name)
     changed = {
