@@ -28,7 +28,8 @@ _INDEX = "manifest.ocdbt"
 _UNMERGED = "ocdbt.process_0"
 # TensorStore's words for a wrong checksum, a missing file, one cut short, and a garbled one.
 _DAMAGE = r"DATA_LOSS|NOT_FOUND|OUT_OF_RANGE|Error decoding|ZSTD_decompress|Truncated Zstd"
-_PASSING = r"OS error (?!2\b)|(http_response|curl)_code='(?!404|416)"  # whatever it calls them
+# It has those words for some errors of the system and the network too, but adds their numbers.
+_PASSING = r"os_error_code='(?!2')|http_response_code='(?!404|416)|curl_code="
 
 # When one group cannot be loaded, Orbax drops the others.
 warnings.filterwarnings("ignore", "coroutine 'PyTreeHandler._background_load' was never awaited")

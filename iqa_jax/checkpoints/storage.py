@@ -36,7 +36,7 @@ def reason(error: BaseException) -> str:
     """The first cause. TensorStore's errors are ValueErrors, with details in brackets."""
     first = causes(error)[-1]
     brief = re.split(r" \[(?:source locations|\w+)=", str(first))[0]
-    return brief[:400] or type(first).__name__
+    return f"{brief[:150]} ... {brief[-200:]}" if len(brief) > 400 else brief or repr(first)
 
 
 def patiently(task: str, action: Callable[[], T]) -> T:

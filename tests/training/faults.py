@@ -71,7 +71,8 @@ def contents(folder):
 
 if __name__ == "__main__":
     arm, home = ctypes.CDLL(None).arm, epath.Path(sys.argv[1])
-    logging.disable()
+    for library in ("absl", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     sys.unraisablehook = lambda event: None
     storage.PAUSES = (0.01,)
     for step in (1, 2):

@@ -41,7 +41,7 @@ def test_every_file_operation_fails_in_turn(tmp_path):
     counts = [int(line.split()[1]) for line in done.stdout.splitlines()]
     assert len(counts) == 6
     assert min(counts) > 20
-    for reason in ("the disk is full", "[Errno 13]", "OS error 13"):  # the last is TensorStore's
+    for reason in ("the disk is full", "[Errno 13]", "ABORTED"):  # the last is TensorStore's
         assert reason in done.stderr
 
 
@@ -68,7 +68,7 @@ def test_any_harm_to_a_file_is_damage_or_changes_nothing(saved, data):
     [
         ("NOT_FOUND: Metadata at 'w/zarr.json' does not exist", single.DamagedError),
         ("DATA_LOSS: Error reading [http_response_code='503']", storage.StorageError),
-        ("NOT_FOUND: Failed to open [OS error 19: ENODEV No such device]", storage.StorageError),
+        ("NOT_FOUND: Failed to open [os_error_code='19']", storage.StorageError),
         ("PERMISSION_DENIED: Error reading [http_response_code='403']", storage.StorageError),
         ("", storage.StorageError),
     ],
