@@ -1,1 +1,1 @@
-"""Our speed beside PyTorch's: `make bench`. docs/performance.md has the results."""
+"""Our speed beside that of others: `make bench`. docs/performance.md has the results."""

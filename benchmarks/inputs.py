@@ -1,4 +1,4 @@
-"""The same inputs for both sides."""
+"""The same inputs for all contenders."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +10,7 @@ from PIL import Image
 
 FORWARD = (4, 448, 448, 3)
 TRAINING = (8, 224, 224, 3)
-PHOTOS = 8
+PHOTOS = {(640, 480): 24, (4000, 3000): 8}  # how many of each size
 
 Work = Callable[[], Any]  # one repetition; returns only when the device has finished
 
@@ -21,9 +21,9 @@ def pixels(shape: tuple[int, ...]) -> np.ndarray:
 
 def make_photos(folder: Path, count: int, size: tuple[int, int]) -> Path:
     """JPEGs with a camera's grain, so that they take as long to decode as real ones."""
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     smooth = np.asarray(Image.fromarray(skimage.data.coffee()).resize(size))
-    for index in range(count):
+    for index in range(len(list(folder.iterdir())), count):
         grain = np.random.default_rng(index).integers(-6, 7, smooth.shape, np.int16)
         photo = Image.fromarray((smooth + grain).clip(0, 255).astype(np.uint8))
         photo.save(folder / f"{index}.jpg", quality=92)

@@ -1,7 +1,6 @@
 """Our side, through the code that training and scoring use."""
 
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.models import build_loss, build_model
 from iqa_jax.methods.parts.pooling import PooledStages
-from iqa_jax.nn.layers import matmul, set_precision
+from iqa_jax.nn.layers import set_precision
 from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training.batches import Batch, training_batches
@@ -30,8 +29,9 @@ def forward(precision: str, name: str) -> Work:
     return lambda: next(encoder([images]))[:, 0]
 
 
-def fine_tuning(precision: str) -> Work:
-    config = iqa_jax.load_config("dcq:resnet50", {"precision": precision, "loss.score": "mse"})
+def fine_tuning(precision: str, statistics: str) -> Work:
+    keys = {"precision": precision, "loss.score": "mse", "backbone.statistics": statistics}
+    config = iqa_jax.load_config("dcq:resnet50", keys)
     task = Task(Scale(0, 1))
     model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
     step, state = (
@@ -47,24 +47,9 @@ def fine_tuning(precision: str) -> Work:
     return work
 
 
-def scoring(precision: str, model: str | Path, photos: Path) -> Work:
-    scorer = iqa_jax.load(model, precision=precision)
-
-    def work() -> None:
-        for _ in scorer.stream(sorted(photos.iterdir())):
-            pass
-
-    return work
-
-
-def matrix_product(precision: str, size: int) -> Work:
-    half, matrix = resolve_precision(precision) == "bfloat16", jax.numpy.ones((size, size))
-    product = jax.jit(lambda a, b: matmul(a, b, half))
-    return lambda: product(matrix, matrix)[0, 0].item()
-
-
-def device() -> str:
-    return f"{jax.devices()[0].device_kind}; auto precision is {resolve_precision('auto')}"
+def device() -> tuple[str, str]:
+    """Its kind, and what `auto` precision is on it."""
+    return jax.devices()[0].device_kind, resolve_precision("auto")
 
 
 def share_of_waiting(steps: int = 8) -> float:

@@ -32,7 +32,7 @@ class Projection(nnx.Module):
         self.dense = Dense(width, width, rngs=rngs)
 
     def __call__(self, token: ClassToken, x: FeatureMap) -> Array:
-        return self.dense(_tokens(token, self.norm(self.conv(x))))
+        return self.dense(_tokens(token, self.conv.then(self.norm, x)))
 
 
 class Layer(Block):

@@ -14,7 +14,7 @@ class ConvNorm(nnx.Module):
         self.norm = batch_norm(outputs, rngs)
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
-        return self.norm(self.conv(x))
+        return self.conv.then(self.norm, x)
 
 
 class Residual(Block):

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.nn.fused import LayerNorm, fused_gelu, fused_softmax
-from iqa_jax.nn.layers import Block, Conv, Dense, Random, matmul
+from iqa_jax.nn.layers import Block, Conv, Dense, Random
 from iqa_jax.nn.numerics import unit_length
+from iqa_jax.nn.products import matmul
 
 _EPSILON = 1e-5
 _LAST_DROP_RATE = 0.2  # of whole residual branches, rising from 0 over all blocks

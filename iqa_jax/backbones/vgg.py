@@ -48,5 +48,5 @@ class SyntheticCNN(Backbone):
     def __call__(self, images: Images) -> list[FeatureMap]:
         x = imagenet_normalize(images)
         for conv, norm in zip(self.convs, self.norms, strict=True):
-            x = nnx.relu(norm(conv(x)))
+            x = nnx.relu(conv.then(norm, x))
         return [x]

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from iqa_jax.errors import check_choice
 from iqa_jax.methods.base import BACKBONE, Loss, Model, Terms
 from iqa_jax.nn.arrays import fill, named_arrays, named_variables
+from iqa_jax.nn.compiler import training_options
 from iqa_jax.nn.layers import set_for_training
 from iqa_jax.nn.precision import full_precision
 from iqa_jax.training.batches import Batch
@@ -115,4 +116,4 @@ def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tup
         trained = optax.tree.add_scale(trained, -learning_rate(optimizer, step, steps), updates)
         return State(variables | trained, moments.mu, moments.nu), {**terms, "gradient": norm}
 
-    return jax.jit(train_step, donate_argnums=0)
+    return jax.jit(train_step, donate_argnums=0, compiler_options=training_options())

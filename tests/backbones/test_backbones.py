@@ -12,6 +12,7 @@ from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.nn import layers
 from iqa_jax.nn.arrays import named_arrays
+from iqa_jax.nn.products import matmul
 from tests.helpers import BACKBONES
 
 GOLDEN = {**np.load(BACKBONES / "golden.npz"), **np.load(BACKBONES / "torchvision/golden.npz")}
@@ -111,7 +112,7 @@ def test_convolution_as_a_matrix_product_equals_xlas(size, stride, padding):
 def test_bfloat16_products_keep_float32_values_and_gradients():
     a, b = jax.random.normal(jax.random.key(0), (2, 3, 32, 32))
     half, full = (
-        jax.grad(lambda *xs, half=half: jnp.sum(layers.matmul(*xs, half) ** 2), (0, 1))(a, b)
+        jax.grad(lambda *xs, half=half: jnp.sum(matmul(*xs, half) ** 2), (0, 1))(a, b)
         for half in (True, False)
     )
     for ours, exact in zip(half, full, strict=True):

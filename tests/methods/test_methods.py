@@ -92,9 +92,9 @@ def test_an_ablation_needs_no_code(name, keys, rated):
     usual, *rest = tiny_model(rated, name)
     lowered = [
         str(
-            jax.make_jaxpr(make_step(m, build_loss(c, t), Learning.of(c)))(
-                initial_state(m, Learning.of(c)), blank_batch(c), 0, 1, 0
-            )
+            make_step(m, build_loss(c, t), Learning.of(c))
+            .trace(initial_state(m, Learning.of(c)), blank_batch(c), 0, 1, 0)
+            .jaxpr
         )
         for m, c, t in ((model, config, task), (usual, *rest))
     ]

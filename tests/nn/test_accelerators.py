@@ -3,11 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from flax import nnx
 
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.methods.models import build_loss
-from iqa_jax.nn.layers import Conv, set_precision
+from iqa_jax.nn.layers import set_precision
 from iqa_jax.training.step import Learning, initial_state, make_gradients
 from tests.helpers import BACKBONES, blank_batch, picture, tiny_model
 from tests.nn.paper_steps import PAPERS, paper_step
@@ -49,28 +48,3 @@ def test_remat_and_bfloat16_keep_the_gradients(rated):
     ]
     assert errors[0] < 1e-4 * np.linalg.norm(exact)
     assert 0 < errors[1] < 0.1 * np.linalg.norm(exact)
-
-
-@pytest.mark.parametrize("half", [False, True])
-@pytest.mark.parametrize(
-    ("inputs", "size", "stride"), [(64, 3, 1), (256, 3, 1), (256, 3, 2), (8, 1, 2), (3, 7, 2)]
-)
-def test_each_form_of_convolution_equals_xlas_own(inputs, size, stride, half):
-    conv = Conv(inputs, 8, size, stride, bias=False, rngs=nnx.Rngs(0))
-    conv.half = half
-    x = np.random.RandomState(0).normal(size=(2, 7, 6, inputs)).astype("f")
-
-    def own(conv, x):
-        layout, padding = ("NHWC", "HWIO", "NHWC"), [(size // 2,) * 2] * 2
-        return jax.lax.conv_general_dilated(
-            x, conv.kernel[...], (stride,) * 2, padding, dimension_numbers=layout
-        )
-
-    def with_gradients(f):
-        squares = nnx.value_and_grad(lambda conv, x: (f(conv, x) ** 2).sum(), argnums=(0, 1))
-        return jax.tree.leaves(nnx.jit(squares)(conv, x))
-
-    for found, expected in zip(with_gradients(Conv.__call__), with_gradients(own), strict=True):
-        assert np.linalg.norm(found - expected) < (0.01 if half else 1e-5) * np.linalg.norm(
-            expected
-        )

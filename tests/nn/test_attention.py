@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.special
 
+from iqa_jax.nn.attention import attention
 from iqa_jax.nn.fused import fused_gelu
 from iqa_jax.nn.layers import Attend
 
@@ -21,10 +22,13 @@ def test_attention_equals_a_loop_over_heads(tokens):
 
 
 def test_attention_on_a_cpu_has_the_plain_gradients():
-    x, attend = np.random.RandomState(0).normal(size=(3, 1, 2, 600, 3)).astype("f"), Attend(2, 1)
+    x = np.random.RandomState(0).normal(size=(3, 1, 2, 600, 3)).astype("f")
     found, expected = (
         jax.jit(jax.grad(lambda x, f=f: (f(*x) ** 2).sum()))(x)
-        for f in (attend._on_cpu, attend._plain)
+        for f in (
+            lambda *x: attention(*x, False),
+            lambda q, k, v: jax.nn.softmax(q @ k.mT) @ v,
+        )
     )
     np.testing.assert_allclose(found, expected, atol=1e-4)
 

@@ -42,11 +42,12 @@ def test_scoring_multiplies_in_float32(rated):
     [
         ("gcn_mapper", "float32", {(False, True)}),
         ("graph_iqa_pretrain", "float32", {(False, True)}),
-        ("dfss", "bfloat16", {(False, True), (True, False)}),
+        ("dcq", "bfloat16", {(False, True), (True, False)}),
     ],
 )
 def test_training_rounds_only_what_it_is_asked_to(rated, method, precision, expected):
-    model, config, task = tiny_model(rated, method, precision=precision)
+    keys = {"backbone__mode": "tuned", "backbone__frozen_stages": 3, "precision": precision}
+    model, config, task = tiny_model(rated, method, **keys)
     learning = Learning.of(config)
     step = make_step(model, build_loss(config, task), learning)
     assert products(step, initial_state(model, learning), blank_batch(config), 0, 1, 0) == expected

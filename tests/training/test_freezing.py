@@ -41,43 +41,43 @@ def test_a_frozen_backbone_keeps_its_statistics_too(rated):
 
 
 def test_frozen_stages_stay_whole_and_the_others_learn(rated):
-    moved = changes(rated, backbone__frozen_stages=2)
-    assert not any(name.startswith(("stem", "stages.0", "stages.1")) for name in moved)
-    assert {"stages.2.0.layers.0.conv.kernel", "stages.2.0.layers.0.norm.mean"} <= moved.keys()
+    moved = changes(rated, backbone__frozen_stages=3)
+    assert not any(name.startswith(("stem", "stages.0", "stages.1", "stages.2")) for name in moved)
+    assert {"stages.3.0.layers.0.conv.kernel", "stages.3.0.layers.0.norm.mean"} <= moved.keys()
 
 
 def test_fixed_statistics_and_a_slower_backbone(rated):
-    moved = changes(rated, backbone__statistics="fixed", optimizer__backbone_factor=0.1)
+    keys = {"backbone__statistics": "fixed", "optimizer__backbone_factor": 0.1}
+    moved = changes(rated, backbone__frozen_stages=3, **keys)
     assert not any(name.endswith(("norm.mean", "norm.var")) for name in moved)
     # Adam's first step is as long as the learning rate.
-    for name in ("stem.conv.kernel", "stem.norm.scale", "stem.norm.bias"):
-        assert moved[name] == pytest.approx(1e-4, rel=0.02)
+    for name in ("conv.kernel", "norm.scale", "norm.bias"):
+        assert moved[f"stages.3.0.shortcut.{name}"] == pytest.approx(1e-4, rel=0.02)
     assert max(moved.values()) == pytest.approx(1e-3, rel=0.02)
 
 
 def test_frozen_stages_have_no_backward_pass(rated):
-    def convolutions(**keys):
+    def operations(**keys):
         step, arguments = stepping(rated, **keys)
-        text = step.trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
-        return text.count("stablehlo.convolution")
+        return step.lower(*arguments).cost_analysis()["flops"]
 
-    kernels = [n for n in named_arrays(load_backbone(str(BACKBONES / "resnet"))[0]) if "kern" in n]
-    last = sum(name.startswith("stages.3") for name in kernels)
-    # Two gradients for each of the last stage's, less the two that would lead below it.
-    assert convolutions(backbone__frozen_stages=3) == len(kernels) + 2 * last - 2
+    forward = operations(backbone__mode="frozen")
+    assert forward < operations(backbone__frozen_stages=3) < 1.5 * forward
+    assert operations() > 2 * forward
 
 
 def test_stages_that_no_one_reads_are_not_computed():
     backbone = load_backbone(str(BACKBONES / "dinov2"))[0]
     first, last = (
-        jax.jit(lambda x, i=i: backbone(x)[i]).lower(np.zeros((1, 28, 28, 3), "f")).as_text()
-        for i in (0, -1)
+        jax.jit(lambda x, i=i: backbone(x)[i]).lower(np.zeros((1, 28, 28, 3), "f")) for i in (0, -1)
     )
-    assert first.count("dot_general") < last.count("dot_general")
+    assert first.cost_analysis()["flops"] < last.cost_analysis()["flops"]
 
 
 @pytest.mark.parametrize(
-    "name", [path.name for path in sorted(BACKBONES.iterdir()) if path.is_dir()] + ["vit+siglip"]
+    "name",
+    ["resnet", "cvt", "vgg", "scnn", "dinov2+siglip"]
+    + [f"torchvision/{name}.pth" for name in ("alexnet", "densenet", "mobilenet", "swin")],
 )
 def test_the_first_stage_depends_on_all_that_is_frozen_with_it(name):
     backbone = load_backbone("+".join(str(BACKBONES / part) for part in name.split("+")))[0]

@@ -27,6 +27,8 @@ def exported(scorer: "Scorer", suffix: str, shape: tuple[int, int, int]) -> byte
 
     images = jax.ShapeDtypeStruct((*shape, 3), "uint8")
     if suffix == ".stablehlo":
+        if scorer._predictor.encoder.int8 is not None:
+            raise UsageError("The precision int8 exports only as .onnx.")
         export = jax.export.export(jax.jit(scorer._outputs), platforms=_PLATFORMS)
         return bytes(export(images).serialize())
 

@@ -1,0 +1,141 @@
+"""What is measured, and against whom."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.inputs import FORWARD, PHOTOS, make_photos
+from benchmarks.versions import RELEASE, TODAY, unpack_release
+from benchmarks.workers import Call, call_apart, race
+from iqa_jax.backbones.catalogue import CATALOGUE
+from iqa_jax.scoring import shipped
+
+Rows = Iterator[dict[str, Any]]
+
+NETWORKS = ("resnet50", "dinov2_small", "step", "fixed_step")
+CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling")
+
+
+@dataclasses.dataclass
+class Cases:
+    """Each case yields rows. Speed is relative to the first contender of the same work."""
+
+    scratch: Path  # what is in it is used again
+    repeats: int
+    precisions: tuple[str, ...]
+    by: list[str]  # only the contenders whose names hold one of these
+    live_challenge: Path | None
+
+    def resnet50(self) -> Rows:
+        return self._forward("resnet50", self.precisions)
+
+    def dinov2_small(self) -> Rows:
+        return self._forward("dinov2_small", (*self.precisions, "int8"))
+
+    def step(self, statistics: str = "batch") -> Rows:
+        calls: dict[str, Call] = {}
+        for p in self.precisions:
+            calls[f"PyTorch {p}"] = "pytorch.fine_tuning", p, statistics, CATALOGUE["resnet50"][:2]
+            calls[f"ours {p}"] = "ours.fine_tuning", p, statistics
+        return self._race(f"resnet50 step, {statistics} statistics", calls)
+
+    def fixed_step(self) -> Rows:
+        return self.step("fixed")
+
+    def int8(self) -> Rows:
+        card = shipped.open_model("fast")[0]
+        views = card["preprocessing"]
+        network = self._onnx(card["config"]["backbone"]["name"], views["size"], "int8")
+        for work, photos in self._folders():
+            calls: dict[str, Call] = {
+                "ONNX Runtime int8": ("onnx_runtime.scoring", network, views, photos),
+                "ours int8": ("versions.scoring", TODAY, "fast", "int8", photos),
+            }
+            yield from self._race(f"{work}, fast", calls)
+
+    def folder(self) -> Rows:
+        for work, photos in self._folders():
+            calls = {
+                f"{name} {model}": ("versions.scoring", version, model, "auto", photos)
+                for name, version in self._versions().items()
+                for model in ("default", "fast")
+            }
+            yield from self._race(work, calls)
+
+    def start(self) -> Rows:
+        versions, photo = self._versions(), make_photos(self.scratch / "one", 1, (4000, 3000))
+        words = "score", photo, "--checkpoint", versions[RELEASE] / "iqa_jax/shipped/default"
+        for work, line in {"one 12 MP image": words, "--help": ("--help",)}.items():
+            calls = {name: ("versions.command", v, *line) for name, v in versions.items()}
+            yield from self._race(f"the command, {work}", calls, memory=False)
+
+    def splits(self) -> Rows:
+        data = "live_challenge" if self.live_challenge else "demo"
+        words = ["--config", "gcn_mapper", "--config.splits=10", f"--config.data.name={data}"]
+        words += [f"--config.data.path={self.live_challenge or ''}"]
+        calls = {name: ("versions.training", v, *words) for name, v in self._versions().items()}
+        return self._race(f"ten splits of {data}, warm caches", calls, memory=False, repeats=1)
+
+    def waiting(self) -> Rows:
+        share = call_apart("ours.share_of_waiting")
+        yield {"work": "training's wait for input", "percent": 100 * share}
+
+    def scaling(self) -> Rows:
+        for count in (20, 200):
+            photos = make_photos(self.scratch / str(count), count, (640, 480))
+            call = "versions.scoring", TODAY, "fast", "auto", photos
+            yield from self._race(f"{count} JPEGs of 640x480", {"ours fast": call})
+
+    def _forward(self, name: str, our_precisions: tuple[str, ...]) -> Rows:
+        published = CATALOGUE[name][:2]
+        calls: dict[str, Call] = {
+            f"PyTorch {p}": ("pytorch.forward", p, published) for p in self.precisions
+        }
+        calls |= {f"ours {p}": ("ours.forward", p, name) for p in our_precisions}
+        for p in ("float32", "int8"):
+            if self._wanted(contender := f"ONNX Runtime {p}"):
+                calls[contender] = "onnx_runtime.forward", self._onnx(name, FORWARD[1], p)
+        return self._race(f"{name} forward", calls)
+
+    def _race(
+        self, work: str, calls: dict[str, Call], memory: bool = True, repeats: int = 0
+    ) -> Rows:
+        """`memory` is false where the work is done by yet another process."""
+        calls = {name: call for name, call in calls.items() if self._wanted(name)}
+        timings = race(calls, repeats or self.repeats)
+        exact = [t.output for name, t in timings.items() if name.endswith("float32")]
+        exact = [output for output in exact if isinstance(output, np.ndarray)]
+        for output in exact:  # or it would not be the same work
+            gap = np.abs(output - exact[0]).max() / np.abs(exact[0]).max()
+            assert gap < 1e-3, f"{work}: the outputs differ by {gap}"
+        for name, timing in timings.items():
+            yield {
+                "work": work,
+                "by": name,
+                "seconds": timing.seconds,
+                "speed": next(iter(timings.values())).seconds / timing.seconds,
+                "peak MB": round(timing.peak_megabytes) if memory else None,
+            }
+
+    def _wanted(self, contender: str) -> bool:
+        return any(word.lower() in contender.lower() for word in self.by)
+
+    def _folders(self) -> Iterator[tuple[str, Path]]:
+        for (width, height), count in PHOTOS.items():
+            work = f"{count} JPEGs of {width}x{height}"
+            yield work, make_photos(self.scratch / work, count, (width, height))
+
+    def _versions(self) -> dict[str, Path]:
+        return {RELEASE: unpack_release(self.scratch / RELEASE), "ours": TODAY}
+
+    def _onnx(self, name: str, size: int, precision: str) -> Path:
+        path = self.scratch / f"{name} {size} {precision}.onnx"
+        if not path.exists():
+            if precision == "int8":
+                call_apart("onnx_runtime.quantize", self._onnx(name, size, "float32"), path)
+            else:
+                call_apart("pytorch.export", CATALOGUE[name][:2], size, path)
+        return path

@@ -1,0 +1,59 @@
+"""Work that today's code and the first release can both do, through their public interface."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.inputs import Work
+
+RELEASE = "a143bd7"
+TODAY = Path(__file__).parent.parent
+
+
+def unpack_release(folder: Path) -> Path:
+    """Out of git's history, laid out as it is installed."""
+    if not (folder / "iqa_jax/datasets").exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=TODAY)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        for name in ("configs", "datasets"):
+            (folder / name).rename(folder / "iqa_jax" / name)
+    return folder
+
+
+def scoring(version: Path, model: str, precision: str, photos: Path) -> Work:
+    sys.path.insert(0, str(version))
+    import iqa_jax
+
+    assert Path(iqa_jax.__file__).is_relative_to(version)
+    scorer = iqa_jax.load(model, precision=precision)
+
+    def work() -> None:
+        for score in scorer.stream(sorted(photos.iterdir())):
+            assert not score.error, score
+
+    return work
+
+
+def command(version: Path, *words: Any) -> Work:
+    """`iqa-jax`, in a new process each time."""
+
+    def work() -> None:
+        line = [sys.executable, "-m", "iqa_jax", *map(str, words)]
+        result = subprocess.run(line, cwd=version, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(result.stderr)
+
+    return work
+
+
+def training(version: Path, *words: Any) -> Work:
+    def work() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            command(version, "train", *words, "--workdir", Path(folder, "run"))()
+
+    return work
