@@ -30,7 +30,7 @@ def _stages(network: Any, images: torch.Tensor, precision: str) -> list[torch.Te
     x = ((images / 255 - mean) / deviation).permute(0, 3, 1, 2)
     with torch.autocast(DEVICE, torch.bfloat16, enabled=precision == "bfloat16"):
         stages = network(x, output_hidden_states=True).hidden_states[1:]
-    return [x.flatten(2).mT if x.ndim == 4 else x[:, 1:] for x in stages]
+    return [x.flatten(2).transpose(1, 2) if x.ndim == 4 else x[:, 1:] for x in stages]
 
 
 def _averages(network: Any, images: torch.Tensor, precision: str) -> torch.Tensor:
