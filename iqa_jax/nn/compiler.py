@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-_FOR_TRAINING_ON_A_CPU = {
+_FOR_TRAINING_ON_A_CPU: dict[str, Any] = {
     # Without its barriers, XLA shares with the forward pass what the backward pass should compute
     # again, and the other way round.
     "xla_disable_hlo_passes": "cse_barrier_expander",
