@@ -3,10 +3,13 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from PIL import Image
+
+from iqa_jax.images.framing import Box, content_box, views_within
 
 _DOWN, _ACROSS = 1, 2
 
@@ -47,6 +50,27 @@ class ArrayImages:
                 pixels = jnp.floor(pixels + 0.5) if self.rounded else pixels
         return ArrayImages(pixels, self.rounded)
 
+    def reduce(self, factor: int) -> "ArrayImages":
+        return ArrayImages(self._reduced(factor, factor), self.rounded)
+
+    def views_within_borders(
+        self, size: int, viewing_size: int, places: np.ndarray | None
+    ) -> list["ArrayImages"]:
+        """Each image has borders of its own, so its resizing matrices are computed."""
+
+        def of_one(pixels: Array) -> list[Array]:
+            def view(box: Box) -> Array:
+                x = pixels
+                for axis, ends in ((1, box[0::2]), (0, box[1::2])):
+                    weights = _bicubic(x.shape[axis], *jax.lax.stop_gradient(ends), size)
+                    x = jnp.moveaxis(jnp.tensordot(x, weights, (axis, 0), precision="highest"), -1, axis)
+                    x = jnp.floor(x.clip(0, 255) + 0.5) if self.rounded else x.clip(0, 255)
+                return x
+
+            return views_within(content_box(pixels), view, viewing_size, places)
+
+        return [ArrayImages(view, self.rounded) for view in jax.vmap(of_one)(self.pixels)]
+
     def _reduced(self, across: int, down: int) -> Array:
         """The mean of each box of pixels. Those at the far edges may be smaller."""
         width, height = self.size
@@ -62,6 +86,16 @@ class ArrayImages:
         # Pillow multiplies by a reciprocal that is rounded down, unless it is exact.
         nudge = np.where(counts & (counts - 1), -0.5, 0.5)
         return jnp.floor((sums + (counts // 2 + nudge)) / counts).clip(0)
+
+
+def _bicubic(length: int, start: Array, end: Array, target: int) -> Float[Array, "length target"]:
+    """Pillow's weights for resizing what lies from `start` to `end`."""
+    step, sources = (end - start) / target, np.arange(length, dtype=np.float32)[:, None] + 0.5
+    centres = start + step * (np.arange(target, dtype=np.float32)[None] + 0.5)
+    t = jnp.minimum(abs(sources - centres) / jnp.maximum(step, 1), 2)
+    weights = jnp.where(t < 1, (1.5 * t - 2.5) * t * t + 1, -0.5 * (((t - 5) * t + 8) * t - 4))
+    weights = jnp.where((sources > start) & (sources < end), weights, 0)
+    return weights / weights.sum(0, keepdims=True)
 
 
 @functools.lru_cache(maxsize=16)

@@ -10,6 +10,7 @@ from PIL import Image
 
 from iqa_jax.errors import UsageError
 from iqa_jax.images.decoding import ImageLike, decoded
+from iqa_jax.images.framing import TOLERANCE, Box, content_box, views_within
 
 Views = UInt8[np.ndarray, "views size size 3"]
 Picture = Any  # a PIL image, or what has its size, crop, resize and transpose
@@ -29,6 +30,7 @@ class Preprocessing:
     stretch: int = 0  # before cropping, resize to this square instead
     flip: bool = False  # mirror half of the training images
     mirror: bool = False  # always mirror every second view
+    trim: bool = False  # look within flat borders, and move a single crop off a blank centre
 
     def __post_init__(self) -> None:
         if self.size < 1 or self.crops < -1 or not (self.overviews or self.crops):
@@ -41,6 +43,22 @@ class Preprocessing:
             raise UsageError(
                 "views.viewing_size and views.stretch must be 0, or views.size or more."
             )
+        if self.trim and (not self.whole or self.crops < 1 or self.squares or self.stretch):
+            raise UsageError(
+                "views.trim needs views.whole and views.crops, and no views.squares or "
+                "views.stretch."
+            )
+
+    def viewed_at(self, viewing_size: int) -> "Preprocessing":
+        """With another shorter side, 0 being the image's own. More pixels get more crops."""
+        if self.stretch or not self.crops:
+            raise UsageError("This model sees only resized images. Leave out the viewing size.")
+        if 0 != viewing_size < self.size:
+            raise UsageError(f"This model needs a viewing size of {self.size} or more, or native.")
+        closer = (viewing_size or math.inf) > (self.viewing_size or math.inf)
+        crops = max(self.crops, 4) if closer and self.crops > 0 else self.crops
+        inset = self.inset or crops != self.crops
+        return dataclasses.replace(self, viewing_size=viewing_size, crops=crops, inset=inset)
 
     @property
     def overviews(self) -> int:
@@ -66,15 +84,36 @@ class Preprocessing:
         return image
 
     def views(self, image: Picture, rng: np.random.Generator | None = None) -> list[Picture]:
-        image = self.as_viewed(image)
+        views = self._trimmed(image, rng) if self.trim else self._plain(self.as_viewed(image), rng)
+        if self.mirror:
+            views[1::2] = [view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) for view in views[1::2]]
+        return views
+
+    def _plain(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
         places = (np.arange(self.squares)[:, None] + 0.5) / self.squares
         parts = [image] * self.whole
         parts += _squares(image, min(image.size), _centred(image, min(image.size), places))
         parts += self._crops(image, rng) if self.crops else []
-        views = [resize(part, self.size, self.size) for part in parts]
-        if self.mirror:
-            views[1::2] = [view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) for view in views[1::2]]
-        return views
+        return [resize(part, self.size, self.size) for part in parts]
+
+    def _trimmed(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
+        """Each view is resized in one step, because a traced image's box has no known size."""
+        if self.viewing_size and (factor := min(image.size) // (2 * self.viewing_size)) > 1:
+            image = image.reduce(factor)
+        places = None
+        if rng is not None:
+            places = rng.random((self.train_crops or self.crops, 2))
+        elif self.crops > 1:
+            places = 0.25 + _spread(self.crops) / 2 if self.inset else _spread(self.crops)
+        if not isinstance(image, Image.Image):
+            return image.views_within_borders(self.size, self.viewing_size, places)
+
+        def view(box: Box) -> np.ndarray:
+            part = image.crop(tuple(map(int, box)))
+            return np.asarray(part.resize((self.size,) * 2, Image.Resampling.BICUBIC))
+
+        views = views_within(_content_box(image), view, self.viewing_size, places)
+        return list(map(Image.fromarray, views))
 
     def _crops(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
         side = min(self.size, *image.size)  # a smaller image gives smaller crops, then enlarged
@@ -90,6 +129,14 @@ class Preprocessing:
         else:
             corners = (_spread(self.crops) * slack).astype(int)
         return _squares(image, side, corners)
+
+
+def _content_box(image: Image.Image) -> Box:
+    """A border reaches all corners, so most photos need no second look."""
+    corners = np.array([image.getpixel(at) for at in ((0, 0), (0, -1), (-1, 0), (-1, -1))])
+    if np.abs(corners - corners[0]).max() > TOLERANCE:
+        return 0, 0, *image.size
+    return content_box(np.asarray(image).astype(np.int16))
 
 
 def _spread(count: int) -> np.ndarray:
