@@ -63,7 +63,9 @@ class ArrayImages:
                 x = pixels
                 for axis, ends in ((1, box[0::2]), (0, box[1::2])):
                     weights = _bicubic(x.shape[axis], *jax.lax.stop_gradient(ends), size)
-                    x = jnp.moveaxis(jnp.tensordot(x, weights, (axis, 0), precision="highest"), -1, axis)
+                    x = jnp.moveaxis(
+                        jnp.tensordot(x, weights, (axis, 0), precision="highest"), -1, axis
+                    )
                     x = jnp.floor(x.clip(0, 255) + 0.5) if self.rounded else x.clip(0, 255)
                 return x
 

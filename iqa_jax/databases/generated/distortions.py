@@ -1,4 +1,4 @@
-"""KADID-10k's 25 distortion types (Lin, Hosu and Saupe 2019) at its five levels, and four more.
+"""KADID-10k's 25 distortion types (Lin, Hosu and Saupe 2019) at its five levels, and others.
 
 Each function takes an RGB image on 0..1, a strength, and a random generator.
 docs/data.md lists where ours differ from the original generator's.
@@ -14,6 +14,8 @@ import numpy as np
 from PIL import Image
 from scipy import interpolate, ndimage
 from skimage import color
+
+from iqa_jax.errors import UserError
 
 Pixels = np.ndarray
 Rng = np.random.Generator
@@ -232,6 +234,64 @@ def mosaic(x: Pixels, side: float, rng: Rng) -> Pixels:
     return _to_pixels(image.reduce(int(side)).resize(image.size, Image.Resampling.NEAREST))
 
 
+def enlarge(x: Pixels, factor: float, rng: Rng) -> Pixels:
+    image, filters = _to_image(x), (Image.Resampling.BICUBIC, Image.Resampling.LANCZOS)
+    small = image.resize(
+        (max(1, round(image.width / factor)), max(1, round(image.height / factor)))
+    )
+    return _to_pixels(small.resize(image.size, filters[rng.integers(2)]))
+
+
+def grain(x: Pixels, deviation: float, rng: Rng) -> Pixels:
+    """A sensor's noise: clumped, more in brightness than in colour, and fainter in highlights."""
+    noise = _noise(x[..., :1], 1, rng) + rng.uniform(0.2, 0.8) * _noise(x, 1, rng)
+    noise = _blur(noise, rng.uniform(0.4, 1))
+    return x + deviation * noise / noise.std() * (1.3 - 0.7 * x)
+
+
+def colour_cast(x: Pixels, amount: float, rng: Rng) -> Pixels:
+    hue = rng.uniform(0, 2 * np.pi)
+    return x * (1 + amount * np.cos(hue + 2 * np.pi / 3 * np.arange(3)))
+
+
+def webp(x: Pixels, quality: float, rng: Rng) -> Pixels:
+    return _recode(x, format="WEBP", quality=int(quality))
+
+
+def avif(x: Pixels, quality: float, rng: Rng) -> Pixels:
+    return _recode(x, format="AVIF", quality=int(quality), speed=8, max_threads=1)
+
+
+def heic(x: Pixels, quality: float, rng: Rng) -> Pixels:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise UserError("Making HEIC damage needs iqa_jax's extra 'ship'. Install it.") from None
+
+    file = io.BytesIO()
+    pillow_heif.from_pillow(_to_image(x)).save(
+        file, quality=int(quality), enc_params={"preset": "veryfast"}
+    )
+    return _to_pixels(pillow_heif.open_heif(file).to_pillow())
+
+
+def fine_jpeg(x: Pixels, quality: float, rng: Rng) -> Pixels:
+    return jpeg(x, quality + rng.integers(-4, 6), rng)
+
+
+def monochrome(x: Pixels, strength: float, rng: Rng) -> Pixels:
+    return _to_pixels(_to_image(x).convert("L"))
+
+
+def backdrop(x: Pixels, widest: float, rng: Rng) -> Pixels:
+    """The picture against one corner of a plain ground, where trimming does not find it."""
+    colour = (np.zeros(3), np.ones(3), rng.random(3))[rng.integers(3)]
+    height, width = (round(side * (1 + rng.uniform(0, widest))) for side in x.shape[:2])
+    ground, flips = np.tile(colour, (height, width, 1)), np.flatnonzero(rng.random(2) < 0.5)
+    ground[: len(x), : x.shape[1]] = np.flip(x, tuple(flips))
+    return np.flip(ground, tuple(flips))
+
+
 # In KADID-10k's order, with the strength of each level.
 _STRENGTHS: dict[Distortion, tuple[float, ...]] = {
     gaussian_blur: (0.1, 0.5, 1, 2, 5),
@@ -260,7 +320,8 @@ _STRENGTHS: dict[Distortion, tuple[float, ...]] = {
     sharpen: (1, 2, 3, 6, 12),
     contrast: (0.3, 0.15, 0, -0.4, -0.6),
 }
-_FUNCTIONS = {f.__name__: f for f in (*_STRENGTHS, underexpose, overexpose, fade, mosaic)}
+_OTHERS = (underexpose, overexpose, fade, mosaic, enlarge, grain, colour_cast, webp, avif, heic)
+_FUNCTIONS = {f.__name__: f for f in (*_STRENGTHS, *_OTHERS, fine_jpeg, monochrome, backdrop)}
 STRENGTHS = {function.__name__: strengths for function, strengths in _STRENGTHS.items()}
 
 
