@@ -17,7 +17,7 @@ def database(name: str) -> dict[str, Any]:
         "columns": "",  # "image=File,score=Average", where the headers are unusual
         "scale": "",  # "LOW,HIGH" of a `folder`
         "better": "",  # "higher" or "lower", of a `folder`
-        # The rest is for `distorted` and `ladders`.
+        # The rest is for generated databases; `photos` for `biq2021` too.
         "source": "",  # the database whose best-rated photos they distort
         "photos": 0,  # how many photos; 0 for all
         "per_photo": 0,  # how many distortions, or ladders; 0 for the usual number
@@ -42,7 +42,7 @@ def base_config(
             "select": "last",  # or "best": the look with the highest validation SRCC
             "init": "",  # a workdir or a shipped model, whose layers of the same name start this
             "restandardize": False,  # standardise features on this run's images, not on `init`'s
-            "precision": "auto",  # "float32" or "bfloat16"
+            "precision": "auto",  # "float32" or "bfloat16"; or for cached features, "int8"
             "remat": False,  # compute activations twice, to save memory
             "checkpoint_seconds": 120.0,
             "data": database("demo"),
@@ -81,6 +81,7 @@ def base_config(
                 "stretch": 0,
                 "flip": False,
                 "mirror": False,
+                "trim": False,
             },
             "optimizer": {
                 "learning_rate": 1e-3,

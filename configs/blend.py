@@ -1,4 +1,4 @@
-"""The recipes of the shipped models. docs/methods/blend.md explains each key."""
+"""The recipes of `default-1` and `fast-1`. docs/methods/blend.md explains each key."""
 
 from ml_collections import ConfigDict
 
@@ -14,7 +14,13 @@ def get_config(preset: str = "default") -> ConfigDict:
     config.views.update(whole=False, squares=2, crops=5, inset=True, mirror=True, viewing_size=512)
     if preset == "fast":
         config.views.update(size=182, squares=1, crops=1, mirror=False)
-    config.model = {**pooled_features(), "hidden": 16, "dropout": 0.0, "focus": 8.0}
+    config.model = {
+        **pooled_features(),
+        "hidden": 16,
+        "dropout": 0.0,
+        "focus": 8.0,
+        "solved": False,
+    }
     config.model.token_weight = 1.3
     config.model.pooling = {
         "average": False,

@@ -3,8 +3,9 @@ import hashlib
 from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
-from iqa_jax.databases.tables import sheets
 from iqa_jax.labels import Scale
+
+from ._shared import records
 
 
 class Biq2021(Builder):
@@ -25,7 +26,7 @@ class Biq2021(Builder):
         both, entries = self.builder_config_name == "all", []
         for part in ("train", "test") if both else (self.builder_config_name,):
             table = files.need(f"{part.title()} (Images and MOS).csv")
-            rows = [(r["Image Name"], r["MOS"]) for r in sheets.records(table, "Image Name", "MOS")]
+            rows = [(r["Image Name"], r["MOS"]) for r in records(table, "Image Name", "MOS")]
             rows.sort(key=lambda row: hashlib.sha256(row[0].lower().encode()).digest())
             for name, score in rows[: self.options.get("photos") if part == "train" else None]:
                 entries.append(Entry(name, files.image(name), float(score), split=part * both))

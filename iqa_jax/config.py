@@ -65,7 +65,9 @@ def check_config(config: ConfigDict) -> None:
     if config.protocol.logistic not in (4, 5):
         raise UsageError("protocol.logistic is a number of parameters: 4 or 5.")
     check_choice("select", config.select, ("best", "last"))
-    check_choice("precision", config.precision, ("auto", "float32", "bfloat16"))
+    check_choice("precision", config.precision, ("auto", "float32", "bfloat16", "int8"))
+    if config.precision == "int8" and config.backbone.mode != "cached":
+        raise UsageError("precision=int8 cannot train a network. It needs backbone.mode=cached.")
 
 
 def _module(source: str) -> ModuleType:

@@ -18,8 +18,9 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
         "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
         "optimizer": {"backbone_factor": 1.0},
         "protocol": {"validation_contents": 0, "logistic": 4},
-        "views": {"squares": 0, "inset": False, "mirror": False},
+        "views": {"squares": 0, "inset": False, "mirror": False, "trim": False},
     },
+    "blend": {"model": {"solved": False}},
     "graph_iqa": {"model": {"gaussian_for": "all"}},
     "graph_iqa_pretrain": {"model": {"min_photos": 0}, "loss": {"soft_margin": False}},
 }

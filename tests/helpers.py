@@ -112,6 +112,13 @@ TINY = {
         },
     ),
     "dcq": ("dcq", {}),
+    "ridge": (
+        "ridge",
+        {
+            **{f"data{number}__name": "" for number in range(2, 6)},
+            "backbone__name": f"{BACKBONES / 'dinov2'}+{BACKBONES / 'siglip'}",
+        },
+    ),
     "blend": (
         "blend",
         {
@@ -159,5 +166,5 @@ def blank_batch(config):
     )
     each = views.whole + views.squares + (views.crops and (views.train_crops or views.crops))
     ones = np.ones(count, np.int32)
-    labels = Labels(ones / 2, ones * 0.0, np.eye(5)[2 * ones], ones, ones, ones)
+    labels = Labels(ones / 2, ones * 0.0, np.eye(5)[2 * ones], ones, ones, ones, 0 * ones)
     return Batch(np.full((count, each, views.size, views.size, 3), 255, np.uint8), labels)

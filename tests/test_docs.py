@@ -10,7 +10,7 @@ import iqa_jax
 from iqa_jax import cli
 from iqa_jax.databases.database import builders
 from iqa_jax.scoring.export import exported
-from iqa_jax.scoring.shipped import SHIPPED
+from iqa_jax.scoring.shipped import NAMES
 from tests.helpers import ROOT, picture, small
 
 PAGES = {
@@ -49,7 +49,7 @@ def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
     load, load_config = iqa_jax.load, iqa_jax.load_config
 
     def load_tiny(checkpoint=None, **options):
-        return load(workdir if checkpoint in (None, *SHIPPED) else checkpoint, **options)
+        return load(workdir if checkpoint in (None, *NAMES) else checkpoint, **options)
 
     def load_small_config(name, overrides=None):
         return load_config(name, {**(overrides or {}), **small(rated, max_steps=1)})

@@ -12,7 +12,7 @@ from tests.helpers import FIXTURES, flags, picture, read_json, small
 
 COLUMNS = ["path", "mos", "sos", "p1", "p2", "p3", "p4", "p5", "error"]
 # What each release's `default` and `fast` are called now.
-PINNED = {"a143bd7": {"default": "default", "fast": "fast"}}
+PINNED = {"a143bd7": {"default": "default-1", "fast": "fast-1"}}
 OWN_CONFIG = """
 from iqa_jax.configs._base import base_config, pooled_features
 

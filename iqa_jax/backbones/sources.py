@@ -10,7 +10,7 @@ from typing import NamedTuple
 from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.download import download
 from iqa_jax.errors import UsageError, UserError
-from iqa_jax.runtime import cache_dir, write_atomically
+from iqa_jax.runtime import cache_dir, log, write_atomically
 
 FOLDER_VARIABLE = "IQA_JAX_WEIGHTS"
 CONFIG, PREPROCESSOR = "config.json", "preprocessor_config.json"
@@ -18,6 +18,10 @@ _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt")
 _REVISION = "revision.txt"  # in a filled folder; written last
 _PINNED = {entry.repository: entry.revision for entry in CATALOGUE.values()}
+_LARGE = {
+    CATALOGUE["siglip_base"].repository: "813 MB. The model `fast` needs only 88 MB, and is "
+    "nearly as good: stop now, and pass --checkpoint fast or load('fast')."
+}
 
 
 class Source(NamedTuple):
@@ -134,6 +138,8 @@ def _from_hub(repository: str, revision: str, preprocessor: bool) -> Source:
         cached = try_to_load_from_cache(repository, name, revision=revision)
         if revision != "main" and cached and not isinstance(cached, str):  # known to be absent
             return None
+        if not cached and name == _WEIGHTS[0] and repository in _LARGE:
+            log.warning("Downloading %s, once: %s", repository, _LARGE[repository])
         try:
             return Path(hf_hub_download(repository, name, revision=revision))
         except RemoteEntryNotFoundError:

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,12 +13,25 @@ if TYPE_CHECKING:
     from iqa_jax.scoring.scorer import Scorer
 
 
-def add_model_flags(parser: ArgumentParser, precision: bool = True) -> None:
+def _viewing_size(text: str) -> int | str:
+    if text != "native" and not (text.isdecimal() and int(text)):
+        raise ArgumentTypeError("expected the shorter side in pixels, such as 1080, or native")
+    return text if text == "native" else int(text)
+
+
+def add_model_flags(
+    parser: ArgumentParser, precisions: tuple[str, ...] = ("auto", "float32", "bfloat16", "int8")
+) -> None:
     parser.add_argument(
         "--checkpoint", metavar="MODEL", help="default, fast, a workdir, or WORKDIR/split_N"
     )
-    if precision:
-        parser.add_argument("--precision", choices=("auto", "float32", "bfloat16"))
+    parser.add_argument("--precision", choices=precisions)
+    parser.add_argument(
+        "--viewing-size",
+        type=_viewing_size,
+        metavar="N|native",
+        help="judge at this shorter side, or at the image's own pixels",
+    )
 
 
 def add_report_flag(parser: ArgumentParser) -> None:
@@ -39,7 +52,9 @@ def load_scorer(arguments: Namespace) -> "Scorer":
     from iqa_jax.scoring.scorer import load
 
     keep_compilations()
-    return load(arguments.checkpoint, precision=getattr(arguments, "precision", None))
+    return load(
+        arguments.checkpoint, precision=arguments.precision, viewing_size=arguments.viewing_size
+    )
 
 
 def check_writable(*paths: Path | None) -> None:

@@ -44,9 +44,9 @@ def run(arguments: Namespace) -> int:
 
     from iqa_jax.evaluation.checkpoint import evaluate_scorers, split_folders
     from iqa_jax.evaluation.text import headline
-    from iqa_jax.scoring.shipped import SHIPPED
+    from iqa_jax.scoring.shipped import NAMES
 
-    named = arguments.checkpoint in (None, *SHIPPED)  # a name wins over a folder of that name
+    named = arguments.checkpoint in (None, *NAMES)  # a name wins over a folder of that name
     models = [] if named else split_folders(arguments.checkpoint)
     each = (Namespace(**vars(arguments) | {"checkpoint": model}) for model in models[1:])
     # The first opens before the database does, so that a wrong name fails at once.

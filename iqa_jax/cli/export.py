@@ -10,6 +10,7 @@ from iqa_jax.cli.common import (
     check_writable,
     load_scorer,
 )
+from iqa_jax.errors import UsageError
 from iqa_jax.runtime import write_atomically
 
 
@@ -31,7 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
         "--size", type=_size, default=(768, 512), metavar="WxH", help="by default 768x512"
     )
     parser.add_argument("--batch", type=_count, default=1, metavar="N", help="images in each call")
-    add_model_flags(parser, precision=False)
+    add_model_flags(parser, precisions=("float32", "int8"))
 
 
 def run(arguments: Namespace) -> int:
@@ -39,6 +40,8 @@ def run(arguments: Namespace) -> int:
 
     output, (width, height), batch = arguments.output, arguments.size, arguments.batch
     check_suffix(output.suffix.lower())
+    if arguments.precision == "int8" and output.suffix.lower() != ".onnx":
+        raise UsageError("--precision int8 is for ONNX. Let the file's name end in .onnx.")
     check_writable(output)
     write_atomically(
         output, exported(load_scorer(arguments), output.suffix.lower(), (batch, height, width))

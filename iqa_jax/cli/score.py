@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--fail-under", type=float, metavar="N", help="exit with status 3 if any MOS is under N"
     )
+    parser.add_argument("--explain", action="store_true", help="also say what is wrong")
     add_report_flag(parser)
     add_model_flags(parser)
 
@@ -63,13 +64,19 @@ def run(arguments: Namespace) -> int:
     sources: Iterator[Source] = itertools.islice(_sources(arguments.paths), index, None, count)
     first = list(itertools.islice(sources, 1))  # a wrong path is told before the model loads
     sources, summary = itertools.chain(first, sources), Summary(arguments.fail_under)
+
+    from iqa_jax.methods.parts.faults import FAULTS
+
+    faults = FAULTS if arguments.explain else ()
     if arguments.resume and output.exists():
-        _skip_finished(output, sources, summary)
+        _skip_finished(output, faults, sources, summary)
     done = summary.count
     scorer = load_scorer(arguments)
     low, high = scorer.scale
     if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
         raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
+    if faults and not scorer._explains:
+        raise UsageError("This model has not learned faults. Use --explain with default or fast.")
     if report:
         from iqa_jax.scoring.gallery import Gallery
 
@@ -97,10 +104,10 @@ def run(arguments: Namespace) -> int:
         )
         if isinstance(file, io.TextIOWrapper):
             file.reconfigure(errors="surrogateescape")  # a file's name need not be valid text
-        for row in write_scores(scores, file, style, header=not done):
+        for row in write_scores(scores, file, style, header=not done, faults=faults):
             summary.add(row, groups.popleft())
     if report:
-        write_atomically(report, gallery.page(list(kept), scorer))
+        write_atomically(report, gallery.page(list(kept), scorer, faults))
     for line in summary.lines():
         log.info("%s", line)
     return 1 if summary.failures else 3 if summary.too_low else 0
@@ -136,8 +143,10 @@ def _total(paths: list[str]) -> int | None:
     return None if None in counts else sum(filter(None, counts))
 
 
-def _skip_finished(output: Path, sources: Iterator["Source"], summary: Summary) -> None:
-    for row in finished_rows(output):
+def _skip_finished(
+    output: Path, faults: Sequence[str], sources: Iterator["Source"], summary: Summary
+) -> None:
+    for row in finished_rows(output, faults):
         source = next(sources, None)
         if source is None or source.path != row[0]:
             raise UsageError(

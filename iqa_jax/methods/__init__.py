@@ -8,6 +8,7 @@ METHODS = {
     "graph_iqa_pretrain": "graph_iqa.pretraining",
     "dfss": "dfss.method",
     "dcq": "dcq.method",
+    "ridge": "ridge.method",
     "blend": "blend",
     "distortion_classifier": "dcq.distortion_classifier",
     "brisque": "baselines.brisque",

@@ -33,6 +33,7 @@ class Task:
     levels: int = 0  # the highest distortion level
     other_scales: tuple[Scale, ...] = ()  # of the databases after the first
     proxies: tuple[int, ...] = ()  # which of those have proxy labels, counting the first as 0
+    without_sos: tuple[int, ...] = ()  # which of all have neither votes nor deviations
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Task":
@@ -42,6 +43,7 @@ class Task:
             stored["levels"],
             tuple(Scale(**scale) for scale in stored.get("other_scales", ())),
             tuple(stored.get("proxies", ())),
+            tuple(stored.get("without_sos", ())),
         )
 
     @property

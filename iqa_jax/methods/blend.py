@@ -1,4 +1,4 @@
-"""The method of the shipped models: what helped of the published ones, for several databases."""
+"""A small head for several databases: that of `default-1` and `fast-1`, and of `adapt`."""
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,19 @@ from iqa_jax import losses
 from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
-from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection
+from iqa_jax.methods.parts.bell import SolvedBells, of_bells
+from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, selected_pools
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.sampling import with_partners
 from iqa_jax.methods.parts.score_loss import score_terms
 from iqa_jax.nn.layers import Dense, Random
 
 _BEST_DEPTH = 0.58  # from 0 at the pixels to 1 at the last stage
-_USUAL_SPREAD = 0.2
 _CLEAR_GAP = 0.02  # the ranking loss fades for pairs that are in order by more than this
 
 
 class Head(nnx.Module):
-    """Predicts the centre and width of a bell, and reads the five levels' shares off it.
-
-    So one number orders the images on every database's scale.
-    """
+    """Predicts the centre and width of a bell. With `solved`, what to add to `ridge`'s."""
 
     def __init__(
         self,
@@ -33,6 +30,7 @@ class Head(nnx.Module):
         *,
         hidden: int,
         dropout: float,
+        solved: bool,
         rngs: nnx.Rngs,
     ):
         zeros = nnx.initializers.zeros
@@ -40,23 +38,25 @@ class Head(nnx.Module):
         self.noise = Random()
         self.linear = Dense(selection.size, 2, init=zeros, rngs=rngs)
         self.expand = Dense(selection.size, hidden, rngs=rngs)
-        self.contract = Dense(
-            hidden, 2, bias=False, init=nnx.initializers.normal(hidden**-0.5), rngs=rngs
-        )
+        start = zeros if solved else nnx.initializers.normal(hidden**-0.5)
+        self.contract = Dense(hidden, 2, bias=False, init=start, rngs=rngs)
+        self.solved = SolvedBells(selection.size) if solved else None
 
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         x = self.selection(features, mask).reshape(len(features), -1)
-        x = self.noise.drop(x, self.dropout)
-        outputs = self.linear(x) + self.contract(nnx.gelu(self.expand(x)))
-        centre, width = 0.5 + 0.1 * outputs[:, :1], _USUAL_SPREAD * jnp.exp(0.1 * outputs[:, 1:])
-        logits = -0.5 * ((jnp.array([self.levels]) - centre) / width) ** 2
-        return Prediction.of_distribution(nnx.softmax(logits), self.levels)
+        thinned = self.noise.drop(x, self.dropout)
+        bells = self.linear(thinned) + self.contract(nnx.gelu(self.expand(thinned)))
+        return of_bells(bells + self.solved(x) if self.solved else bells, self.levels)
 
 
 def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
-    sizes = {"hidden": design.model.hidden, "dropout": design.model.dropout}
-    head = Head(Selection.configured(backbone, design), task.scale.levels, **sizes, rngs=rngs)
-    return Model(PooledStages.configured(backbone, design), head)
+    encoder, selection = (
+        selected_pools(backbone, design)
+        if design.model.solved
+        else (PooledStages.configured(backbone, design), Selection.configured(backbone, design))
+    )
+    settings = {key: design.model[key] for key in ("hidden", "dropout", "solved")}
+    return Model(encoder, Head(selection, task.scale.levels, **settings, rngs=rngs))
 
 
 def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:

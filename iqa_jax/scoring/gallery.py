@@ -3,7 +3,7 @@
 import itertools
 import os
 import urllib.parse
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +28,12 @@ class Gallery:
             self._looks.append(look)
             yield source
 
-    def page(self, scores: list[Score], scorer: Scorer) -> str:
-        """`scores` are those of the images that passed."""
+    def page(self, scores: list[Score], scorer: Scorer, faults: Sequence[str] = ()) -> str:
+        """`scores` are those of the images that passed. `faults` are to show and filter by."""
         paths = [(score.path or "").replace(os.sep, "/") for score in scores]
         folder = _common_folder(paths)
         cards = [
-            _card(score) | look | {"name": path.removeprefix(folder)}
+            _card(score, bool(faults)) | look | {"name": path.removeprefix(folder)}
             for score, look, path in zip(scores, self._looks, paths, strict=True)
         ]
         return render(
@@ -42,6 +42,7 @@ class Gallery:
             folder=folder,
             scale=scorer.scale,
             levels=LEVELS,
+            faults=faults,
             note=scorer._card["proxy"],
         )
 
@@ -67,11 +68,12 @@ def _common_folder(paths: list[str]) -> str:
     return "".join(f"{parts[0]}/" for parts in shared)
 
 
-def _card(score: Score) -> dict[str, Any]:
+def _card(score: Score, explain: bool) -> dict[str, Any]:
     return {
         "path": score.path,
         "mos": score.mos,
         "sos": score.sos,
         "shares": score.distribution and [round(share, 3) for share in score.distribution],
         "error": score.error,
+        "faults": list(score._noticeable.items()) if explain else [],
     }

@@ -13,7 +13,9 @@ from iqa_jax.runtime import progress
 from iqa_jax.scoring.scorer import Scorer
 
 _STEPS_PER_WINDOW = 4
-_MOST_WINDOWS = 16  # along one side, unless more are needed to leave no gap
+_MOST_WINDOWS = 16  # along one side
+_LARGEST = 2048  # the longer side of a map
+_BLANK, _TELLING = 2.5, 6  # grey levels by which a window departs from a smooth ramp
 _LEAST_RANGE = 0.3  # of the scale: the colours must not blow small differences up
 
 Map = Float[np.ndarray, "height width"]
@@ -22,31 +24,52 @@ Map = Float[np.ndarray, "height width"]
 def quality_map(scorer: Scorer, source: ImageLike) -> tuple[Image.Image, Map]:
     """The image at its viewing size, and for each pixel the mean MOS of the windows on it.
 
-    Each window is scored as an image of its own, and counts most at its centre.
+    Each window is scored as an image of its own, and counts most at its centre. A blank one would
+    score as badly blurred, though nothing is lost in it, so it gets the score of the better others.
     """
     preprocessing, predictor = scorer._preprocessing, scorer._predictor
     with decoded(source) as original:
         image = preprocessing.as_viewed(original).copy()
     size = preprocessing.size
     side = min(size, max(1, min(image.size) // 2))
-    corners = [(x, y) for y in _starts(image.height, side) for x in _starts(image.width, side)]
-    windows = (resize(image.crop((x, y, x + side, y + side)), size, size) for x, y in corners)
-    features = predictor.encoder(np.asarray(window)[None] for window in windows)
+    across, down = (_starts(length, side) for length in image.size)
+    boxes = [(x, y, x + side, y + side) for y in down for x in across]
+    windows = [np.asarray(resize(image.crop(box), size, size))[None] for box in boxes]
     # All views of an image that is one view large are alike, so one pass serves for them all.
     views = len(preprocessing.views(Image.new("RGB", (size, size))))
-    bell = np.outer(*[np.hanning(side + 2)[1:-1]] * 2) ** 2
-    total, weight = np.zeros((2, image.height, image.width))
-    for (x, y), found in zip(progress(corners, "Mapping"), features, strict=True):
-        mos = predictor.head(found.repeat(views, 0)[None], batch_size=1).mos.item()
-        total[y : y + side, x : x + side] += bell * mos
-        weight[y : y + side, x : x + side] += bell
-    return image, scorer._scale.from_unit(total / weight).astype(np.float32)
+    features = progress(predictor.encoder(windows), "Mapping", total=len(boxes))
+    scores = np.array([predictor.head(f.repeat(views, 0)[None], 1).mos.item() for f in features])
+    trust = np.interp([_detail(window[0]) for window in windows], [_BLANK, _TELLING], [0, 1])
+    if trust.any():
+        usual = np.quantile(scores, 0.75, weights=trust, method="inverted_cdf")
+        scores += (1 - trust) * np.maximum(usual - scores, 0)
+    whole = image.size
+    image.thumbnail((_LARGEST, _LARGEST))
+    columns, rows = map(_blending, (across, down), (side, side), whole, image.size)
+    blended = rows @ scores.reshape(len(down), len(across)) @ columns.T
+    return image, scorer._scale.from_unit(blended).astype(np.float32)
 
 
-def _starts(length: int, side: int) -> list[int]:
+def _starts(length: int, side: int) -> np.ndarray:
     wanted = math.ceil(_STEPS_PER_WINDOW * (length - side) / side) + 1
-    count = min(wanted, max(_MOST_WINDOWS, math.ceil(2 * length / side)))
-    return np.linspace(0, length - side, count).round().astype(int).tolist()
+    return np.linspace(0, length - side, min(wanted, _MOST_WINDOWS)).round().astype(int)
+
+
+def _detail(window: np.ndarray) -> float:
+    """What is left of a window without its smooth shading: next to nothing, of a clear sky."""
+    grey = window[::2, ::2].mean(-1)
+    smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, len(grey)), 3))[0]
+    return float((grey - smooth @ (smooth.T @ grey @ smooth) @ smooth.T).std())
+
+
+def _blending(
+    starts: np.ndarray, side: int, length: int, pixels: int
+) -> Float[np.ndarray, "pixels windows"]:
+    """Each window's share in each pixel along one side. Windows far apart reach further."""
+    reach = max(side + 1, 3 * np.diff(starts).max(initial=0))
+    gaps = (np.arange(pixels)[:, None] + 0.5) * length / pixels - (starts + side / 2)
+    weights = np.cos(np.pi * (gaps / reach).clip(-0.5, 0.5)) ** 4
+    return weights / weights.sum(1, keepdims=True)
 
 
 def as_npy(scores: Map) -> bytes:

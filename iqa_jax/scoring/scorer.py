@@ -2,8 +2,9 @@
 
 import collections
 import dataclasses
+import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from flax import nnx
 from iqa_jax import checkpoints
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.config import stored_config
-from iqa_jax.errors import UserError
+from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
 from iqa_jax.images.finding import Source
 from iqa_jax.images.preprocessing import Preprocessing
@@ -22,6 +23,7 @@ from iqa_jax.images.sources import sources, weight
 from iqa_jax.labels import Scale
 from iqa_jax.methods.base import BACKBONE, Model, Task
 from iqa_jax.methods.models import build_model
+from iqa_jax.methods.parts.faults import FAULTS, NOTICEABLE
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.runtime import in_threads, log
@@ -40,15 +42,29 @@ class Score:
     distribution: tuple[float, ...] | None = None  # the shares of bad, poor, fair, good, excellent
     path: str | None = None
     error: str | None = None  # only from `Scorer.stream`; then there is no `mos`
+    # Each fault's strength on 0..1, the strongest first. None if the model has not learned them.
+    faults: Mapping[str, float] | None = dataclasses.field(default=None, hash=False)
+
+    @property
+    def fault(self) -> str | None:
+        """The strongest fault, if it is strong enough to notice."""
+        return next(iter(self._noticeable), None)
+
+    @property
+    def _noticeable(self) -> dict[str, float]:
+        return {name: x for name, x in (self.faults or {}).items() if x >= NOTICEABLE}
 
 
 class Scorer:
     """Made by `iqa_jax.load`."""
 
-    def __init__(self, card: checkpoints.Card, model: Model):
+    def __init__(self, card: checkpoints.Card, model: Model, viewing_size: int | None = None):
         self._card = card
         self._scale = Scale(**card["task"]["scale"])
         self._preprocessing = Preprocessing(**card["preprocessing"])
+        if viewing_size is not None:
+            self._preprocessing = self._preprocessing.viewed_at(viewing_size)
+        self._explains = getattr(model.head, "faults", None) is not None
         self._predictor = Predictor(model, self._preprocessing)
         self._differentiable = Differentiable(model, self._preprocessing)
 
@@ -82,7 +98,9 @@ class Scorer:
                 yield Score(mos, path=path)
             else:
                 shares = tuple(prediction.distribution[0].tolist())
-                yield Score(mos, scale.span * prediction.sos.item(), shares, path)
+                yield Score(
+                    mos, scale.span * prediction.sos.item(), shares, path, None, _faults(prediction)
+                )
 
     def apply(self, images: jax.typing.ArrayLike) -> jax.Array:
         """The MOS of sRGB images of the shape (..., height, width, 3), as an array of shape (...).
@@ -134,6 +152,13 @@ class Scorer:
             return source.path, str(error), ()
 
 
+def _faults(prediction: Prediction) -> dict[str, float] | None:
+    if prediction.faults is None:
+        return None
+    strengths = zip(FAULTS, prediction.faults[0].tolist(), strict=True)
+    return dict(sorted(strengths, key=lambda pair: -pair[1]))
+
+
 def _one_if_in_range(batch: jax.Array) -> jax.Array | int:
     """Else an error, or under a trace NaN, which as a factor spoils the gradient too."""
     outside = (jnp.abs(batch - 0.5) > 0.5 + _OVERSHOOT).any((1, 2, 3))
@@ -148,18 +173,27 @@ def _one_if_in_range(batch: jax.Array) -> jax.Array | int:
 
 
 def load(
-    checkpoint: str | os.PathLike[str] | None = None, *, precision: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    precision: str | None = None,
+    viewing_size: int | str | None = None,
 ) -> Scorer:
     """Opens "default" (also without a name), "fast", a workdir, or `WORKDIR/split_N`.
 
-    `precision` is "auto", "float32" or "bfloat16"; by default, as in training.
+    `precision` is "auto", "float32", "bfloat16" or "int8". `viewing_size` is the shorter side that
+    larger images are judged at, or "native". By default both are as in training, but never int8.
     """
+    if viewing_size not in (None, "native") and not (
+        isinstance(viewing_size, int | np.integer) and viewing_size > 0
+    ):
+        raise UsageError(f"viewing_size is a number of pixels or 'native', not {viewing_size!r}.")
     card, arrays = shipped.open_model("default" if checkpoint is None else os.fspath(checkpoint))
     if card["proxy"]:
         log.warning("This model was trained on '%s'. %s", card["database"], card["proxy"])
     if not card["task"]["scale"]["higher_is_better"]:
         log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
-    return Scorer(card, _restore(card, arrays, precision))
+    side = 0 if viewing_size == "native" else viewing_size and int(viewing_size)
+    return Scorer(card, _restore(card, arrays, precision), side)  # type: ignore[arg-type]
 
 
 def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
@@ -168,11 +202,13 @@ def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str 
         card["backbone"],
         Task.from_json(card["task"]),
     )
-    config.precision = precision or config.precision
+    config.precision = precision or config.precision.replace("int8", "auto")
 
     backbone = None
     if origin and not any(name.startswith(BACKBONE) for name in arrays):
-        backbone, fetched = load_backbone(origin["hub"])
+        backbone, fetched = load_backbone(
+            origin["hub"], unchecked="normalization" not in json.dumps(origin["architecture"])
+        )
         if fetched.digest != origin["digest"]:
             raise UserError(
                 f"The weights of {origin['hub']} are not those this model was trained with. "

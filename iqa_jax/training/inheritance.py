@@ -31,7 +31,12 @@ def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]
     """
     if not init:
         return Inheritance({}, set())
-    card, arrays = shipped.open_model(init, index)
+    for name in shipped.GENERATIONS.get(init, (init,)):  # the newest model of a name that fits
+        card, arrays = shipped.open_model(name, index)
+        shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(SCALES)}
+        clashes = [key for key, array in shared.items() if array.shape != own[key].shape]
+        if shared and not clashes:
+            break
     seen = set(card["seen"])
     if leaked := leaks(seen):
         raise UserError(
@@ -39,12 +44,10 @@ def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]
             "versions of their contents. Use images that it has not seen; or, if it is your own "
             "run, give both runs the same seed, splits and protocol."
         )
-    shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(SCALES)}
-    clashes = [name for name, array in shared.items() if array.shape != own[name].shape]
     if clashes or not shared:
         detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
         raise UserError(
             f"{init} does not fit this model: {detail}. Use the same preset and model keys."
         )
-    log.info("Starting from %d arrays of %s", len(shared), init)
+    log.info("Starting from %d arrays of %s", len(shared), name)
     return Inheritance(shared, seen)

@@ -46,6 +46,7 @@ class Trainer:
             int(self.labels.level.max()),
             other_scales=tuple(part.scale for part in others),
             proxies=tuple(index for index, part in enumerate(others, 1) if part.proxy),
+            without_sos=tuple(i for i, p in enumerate(database.parts) if p.label_kind == "mos"),
         )
         self.loss = build_loss(config, self.task)
         self.features = HeldFeatures(database, self.preprocessing, self.method.condense)

@@ -23,7 +23,7 @@ from iqa_jax.training.launchers import launcher
 
 # These change no result. The paths may move, because the images and labels are compared.
 _PATHS = r"data\d*\.(path|labels)"
-_FREE_KEYS = rf"checkpoint_seconds|remat|{_PATHS}"
+_FREE_KEYS = rf"checkpoint_seconds|protocol\.logistic|remat|{_PATHS}"
 
 
 class Workdir:

@@ -28,7 +28,7 @@ def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(nam
     *others, same = scorer.score(odd)
     assert same.mos == pytest.approx(expected[3], abs=1e-3)
     assert np.isfinite([score.mos for score in others]).all()
-    assert (same.distribution is None) == (name not in ("gcn_mapper", "rich_iqa", "blend"))
+    assert (same.distribution is None) == (name not in ("gcn_mapper", "rich_iqa", "blend", "ridge"))
     session = onnxruntime.InferenceSession(exported(scorer, ".onnx", (1, 48, 64)))
     (mos,) = session.run(["mos"], {"images": np.asarray(Image.open(paths[3]))[None]})
     assert mos == pytest.approx([expected[3]], abs=0.1)

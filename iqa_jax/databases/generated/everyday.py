@@ -79,7 +79,7 @@ _GRADES = {
     "quantisation": (256, (4.17, 3.93, 3.69, 3.37, 2.80), 1),
     "sharpen": (0, (3.58, 2.64, 2.14, 1.61, 1.34), 30),
 }
-# People's mean score at five levels in SCID (Ni et al. 2017). We match its levels, not its strengths.
+# People's mean score at five levels in SCID (Ni et al. 2017). Its strengths are not known to us.
 _BEST_ON_SCREEN, _WORST_ON_SCREEN = 76.1, 22.1
 _ON_SCREEN = {
     "white_noise": (61.3, 46.8, 41.7, 31.6, 27.8),

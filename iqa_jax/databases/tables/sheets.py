@@ -62,16 +62,6 @@ def sheets(file: File) -> Iterator[Sheet]:
             yield from (Sheet("", rows, encoding) for rows in _cuts(text))
 
 
-def records(file: File, *headers: str) -> list[dict[str, str]]:
-    """For a database's own label file: the rows under the first header with these names."""
-    for sheet in sheets(file):
-        for index, (_, header) in enumerate(sheet.rows[:20]):
-            if set(headers) <= set(header):
-                padded = (row.cells + [""] * len(header) for row in sheet.rows[index + 1 :])
-                return [dict(zip(header, cells, strict=False)) for cells in padded]
-    raise UserError(f"{file.path} lacks the columns {', '.join(headers)}. Use the authors' file.")
-
-
 def fields(file: File, count: int) -> list[list[str]]:
     """For a database's own label file: lines of `count` fields, with no header."""
     text, _ = next(_decodings(file, file.read()))

@@ -34,6 +34,7 @@ class PooledStages(nnx.Module):
     ):
         self.backbone = backbone
         self.normalize, self.stages, self.attended = normalize, stages, attended
+        self.only: tuple[int, ...] = ()  # if set, the other pools are left out
 
     @classmethod
     def configured(cls, backbone: Backbone, design: Design) -> "PooledStages":
@@ -49,7 +50,7 @@ class PooledStages(nnx.Module):
             statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]
             statistics += [] if weights is None else [(weights[:, None] @ x)[:, 0]]
-            pooled.append(jnp.stack(statistics, axis=1))
+            pooled.append(jnp.stack([statistics[i] for i in self.only] or statistics, axis=1))
         return jnp.concatenate(pooled, axis=-1)
 
     def _normalized(self, x: Array) -> Array:
@@ -144,6 +145,17 @@ class Selection(nnx.Module):
             if features[:, kind].shape[1]
         ]
         return features.__array_namespace__().stack(kinds, axis=1)
+
+
+def selected_pools(backbone: Backbone, design: Design) -> tuple[PooledStages, Selection]:
+    """An encoder that computes only what the selection reads: quicker, but of use to no other."""
+    encoder, selection = (
+        PooledStages.configured(backbone, design),
+        Selection.configured(backbone, design),
+    )
+    encoder.only, selection.pools = selection.pools, tuple(range(len(selection.pools)))
+    encoder.stages, encoder.attended = design.model.stages, POOLS.index("attended") in encoder.only
+    return encoder, selection
 
 
 def fit_selection(model: Model, design: Design, labels: Labels, features: Features) -> None:

@@ -18,6 +18,7 @@ class Prediction(NamedTuple):
     distribution: Float[Array, "batch 5"] | None = None
     probes: dict[str, Array] | None = None  # a number or a vector for each image, for the report
     extras: dict[str, Any] | None = None  # for the loss; only in training
+    faults: Float[Array, "batch faults"] | None = None  # each one's strength, on 0..1
 
     @classmethod
     def of_distribution(cls, distribution: Array, levels: Any) -> "Prediction":
@@ -46,4 +47,4 @@ class LearnedScales(nnx.Module):
             return prediction._replace(mos=0.5 + slope * (prediction.mos - 0.5) + offsets[:, 0])
         logits = slope[:, None] * jnp.log(prediction.distribution + 1e-12) + offsets
         moved = Prediction.of_distribution(nnx.softmax(logits), jnp.array(self.levels)[database])
-        return moved._replace(probes=prediction.probes, extras=prediction.extras)
+        return prediction._replace(mos=moved.mos, sos=moved.sos, distribution=moved.distribution)

@@ -145,6 +145,7 @@ RULES: dict[str, Rule] = {
     "ne": lambda add, e, a, b: add("Not", add("Equal", a, b)),
     "pad": _pad,
     "reduce_max": functools.partial(_reduce, "ReduceMax"),
+    "reduce_min": functools.partial(_reduce, "ReduceMin"),
     "reduce_sum": functools.partial(_reduce, "ReduceSum"),
     "reshape": _reshape,
     "rev": _reverse,

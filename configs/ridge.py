@@ -1,0 +1,32 @@
+"""The recipes of the shipped models. docs/methods/ridge.md explains each key."""
+
+from ml_collections import ConfigDict
+
+from iqa_jax.configs._base import base_config, database, pooled_features
+
+
+def get_config(preset: str = "default") -> ConfigDict:
+    config = base_config("ridge", preset, presets=("default", "fast"))
+    config.update(batch_size=64, max_steps=300, precision="int8")
+    config.update(data4=database("everyday/photos"), data5=database("everyday/screens"))
+    config.data.update(name="live_challenge", path="data/live_challenge")
+    config.data2.update(name="sjtu_iqsd", path="data/sjtu_iqsd")
+    config.data3.update(name="biq2021/train", path="data/biq2021", photos=1200)
+    config.data4.update(path="data/photos")
+    config.data5.update(path="data/screenshots", photos=220, per_photo=4)
+    config.backbone.name = "dinov2_small" + "+siglip_base" * (preset == "default")
+    config.views.update(viewing_size=512, trim=True)
+    config.model = {
+        **pooled_features(),
+        "strength": 1.0,
+        "spread_strength": 3.0,
+        "fault_strength": 0.2,
+        "proxy_weight": 0.5,
+        "picture_freedom": 1.0,
+    }
+    config.model.token_weight = 0.7
+    config.model.pooling = {**dict.fromkeys(config.model.pooling, False), "attended": True}
+    config.model.pooling.class_token = True
+    config.loss.update(score="mse", score_weight=0.1, emd_weight=1.0, sos_weight=3.0)
+    config.optimizer.update(learning_rate=0.03, warmup=0.05)
+    return config

@@ -1,0 +1,28 @@
+"""What can be wrong with a picture, and which kinds of generated damage show it."""
+
+import numpy as np
+from jaxtyping import Float
+
+_SHOWN_BY = {
+    "blur": ("gaussian_blur", "lens_blur", "motion_blur", "denoise"),
+    "noise": ("white_noise", "colour_noise", "impulse_noise", "multiplicative_noise", "grain"),
+    "compression": ("jpeg", "jpeg2000", "webp", "avif", "heic"),
+    "too_dark": ("underexpose", "darken"),
+    "too_bright": ("overexpose", "brighten"),
+    "low_contrast": ("fade",),
+    "colour": (
+        *("colour_cast", "lab_saturation", "colour_diffusion", "colour_shift"),
+        *("colour_quantisation", "quantisation"),
+    ),
+    "low_resolution": ("mosaic", "enlarge"),
+}
+FAULTS = tuple(_SHOWN_BY)
+NOTICEABLE = 0.25  # a weaker fault is not named
+_STRENGTHS = np.array([0, 0.2, 0.5, 0.75, 0.9, 1])  # by level
+
+
+def fault_strengths(distortion: str, level: int) -> Float[np.ndarray, " faults"]:
+    """NaN for mixed damage, whose one level does not tell each part's."""
+    if "+" in distortion:
+        return np.full(len(FAULTS), np.nan)
+    return _STRENGTHS[min(level, 5)] * np.array([distortion in k for k in _SHOWN_BY.values()])

@@ -1,0 +1,107 @@
+"""Ridge regressions of the MOS, the SOS and the faults. Training only fits a bell to them."""
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from iqa_jax import losses
+from iqa_jax.backbones.base import Backbone
+from iqa_jax.errors import UsageError
+from iqa_jax.labels import Labels
+from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
+from iqa_jax.methods.parts.bell import Regression, SolvedBells, of_bells
+from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
+from iqa_jax.methods.parts.pooling import Pooled, Selection, selected_pools
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.parts.score_loss import score_terms
+from iqa_jax.methods.ridge.solving import Offsets, Ridge
+
+_FREE = 10.0  # the variance of an offset that may be anything
+_FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
+
+
+class Head(nnx.Module):
+    def __init__(self, selection: Selection, task: Task):
+        self.selection, self.task = selection, task
+        self.solved = SolvedBells(selection.size)
+        self.faults = Regression(selection.size, len(FAULTS)) if task.proxies else None
+
+    def __call__(self, features: Pooled, mask: Mask) -> Prediction:
+        x = self.selection(features, mask).reshape(len(features), -1)
+        prediction = of_bells(self.solved(x), self.task.scale.levels)
+        return prediction._replace(faults=self.faults and self.faults(x).clip(0, 1))
+
+
+def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    keys = ("strength", "spread_strength", "fault_strength", "proxy_weight")
+    if not all(design.model[key] for key in keys):
+        raise UsageError(f"Keep model.{', .'.join(keys)} above zero.")
+    encoder, selection = selected_pools(backbone, design)
+    return Model(encoder, Head(selection, task))
+
+
+def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
+    head, settings, x = model.head, design.model, features()
+    head.selection.fit(lambda: x)
+    x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
+    x *= np.asarray(head.selection.scale[...])[None]
+    ridge, database = Ridge(x.reshape(len(x), -1)), labels.database
+    proxy = np.isin(database, head.task.proxies)
+
+    def fit(layer: Regression, targets: np.ndarray, *arguments: object) -> np.ndarray:
+        """The bias is the first database's, if it has such targets."""
+        kernel, left = ridge.solve(targets, *arguments)  # type: ignore[arg-type]
+        known = ~np.isnan(targets[:, 0])
+        own = known & ((database == 0) if (known & (database == 0)).any() else True)
+        layer.kernel[...], layer.bias[...] = jnp.asarray(kernel), jnp.asarray(left[own].mean(0))
+        return left
+
+    # Scales of two databases cannot be compared, and proxy labels mostly within one picture.
+    scales = Offsets(np.where(proxy, 0, database), _FREE)
+    pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
+    strengths = settings.strength / np.where(proxy, settings.proxy_weight, 1)
+    fit(head.solved.mos, labels.mos[:, None], strengths, [scales, pictures])
+    if not np.isnan(spreads := _unusual_spreads(labels, head.task)).all():
+        fit(head.solved.spread, spreads[:, None], settings.spread_strength)
+    if head.faults and proxy.any():
+        common = Offsets(np.zeros_like(database), _FREE)
+        fit(head.faults, _faults(labels, head.task, proxy), settings.fault_strength, [common])
+
+
+def _unusual_spreads(labels: Labels, task: Task) -> np.ndarray:
+    """The logarithm of each real SOS, less its database's parabola in the MOS."""
+    spreads = np.full(len(labels.mos), np.nan)
+    for database in np.setdiff1d(labels.database, task.without_sos):
+        rows = labels.database == database
+        powers, logarithm = np.vander(labels.mos[rows], 3), np.log(labels.sos[rows].clip(0.02))
+        spreads[rows] = logarithm - powers @ np.linalg.lstsq(powers, logarithm)[0]
+    return spreads
+
+
+def _faults(labels: Labels, task: Task, proxy: np.ndarray) -> np.ndarray:
+    """Known of generated damage, and of real photos that people found good."""
+    names = np.array([*task.distortions, ""])[labels.distortion]
+    targets = np.stack(list(map(fault_strengths, names, labels.level)))
+    targets[~proxy & ((names != "") | (labels.mos <= _FAULTLESS))] = np.nan
+    return targets
+
+
+def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
+    """A database without votes or deviations teaches the MOS alone, and proxy labels nothing."""
+    weights, task = objective.weights, objective.task
+    proxy, bare = (
+        jnp.isin(labels.database, jnp.array(n, int)) for n in (task.proxies, task.without_sos)
+    )
+    emd = losses.earth_movers(prediction.distribution, labels.distribution)
+    return {
+        "emd": weights.emd_weight * jnp.mean(~bare * emd),
+        "sos": weights.sos_weight * jnp.mean(~bare * jnp.abs(prediction.sos - labels.sos)),
+        **score_terms(weights, prediction, jnp.where(proxy, prediction.mos, labels.mos)),
+    }
+
+
+def condense(model: Model, features: np.ndarray) -> np.ndarray:
+    return model.head.selection.merge(features, None)
+
+
+METHOD = Method(build, loss, prepare, condense=condense)

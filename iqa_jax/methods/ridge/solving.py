@@ -1,0 +1,44 @@
+"""Ridge regression over images in groups, each of which may be off by an amount of its own."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+class Offsets(NamedTuple):
+    """Images of one group share an unknown offset. `freedom` is its variance, against a label's."""
+
+    groups: Int[np.ndarray, " images"]  # -1 for none
+    freedom: float
+
+
+class Ridge:
+    """In the dual form, as there are far more features than images."""
+
+    def __init__(self, features: Float[np.ndarray, "images features"]):
+        self.features, self.products = features, features @ features.T
+
+    def solve(
+        self,
+        targets: Float[np.ndarray, "images outputs"],
+        strength: float | Float[np.ndarray, " images"],
+        offsets: Sequence[Offsets] = (),
+    ) -> tuple[Float[np.ndarray, "features outputs"], Float[np.ndarray, "images outputs"]]:
+        """The kernel, and what it leaves of the targets. Images whose target is NaN are left out.
+
+        An image with a higher `strength` counts for less.
+        """
+        from scipy import linalg
+
+        known = np.flatnonzero(~np.isnan(targets[:, 0]))
+        covariance = self.products[np.ix_(known, known)]
+        for groups, freedom in offsets:
+            column = groups[known, None]
+            covariance[(column == column.T) & (column >= 0)] += freedom
+        covariance[np.diag_indices(len(known))] += np.broadcast_to(strength, len(targets))[known]
+        shares = np.zeros(targets.shape, covariance.dtype)
+        factor = linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
+        shares[known] = linalg.cho_solve(factor, targets[known].astype(covariance.dtype))
+        return self.features.T @ shares, targets - self.products @ shares

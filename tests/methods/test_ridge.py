@@ -1,0 +1,106 @@
+"""The shipped models' method, on tiny networks."""
+
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from skimage import data
+
+import iqa_jax
+from iqa_jax.cli import main
+from iqa_jax.databases.generated import everyday
+from iqa_jax.labels import Labels, Scale
+from iqa_jax.methods.base import Task
+from iqa_jax.methods.models import build_loss
+from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
+from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.ridge.solving import Offsets, Ridge
+from tests.helpers import TINY, picture, read_csv, small_config, tiny_config
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_solution_is_least_squares_with_a_column_for_each_offset(seed):
+    rng = np.random.default_rng(seed)
+    x, y, strength = rng.normal(size=(20, 30)), rng.normal(size=(20, 2)), rng.uniform(0.1, 3, 20)
+    groups, y[3] = rng.integers(-1, 4, 20), np.nan
+    kernel, left = Ridge(x).solve(y, strength, [Offsets(groups, 2.5)])
+    columns = np.hstack([x, 2.5**0.5 * (groups[:, None] == np.arange(4))])
+    a, b = (np.delete(m / strength[:, None] ** 0.5, 3, axis=0) for m in (columns, y))
+    np.testing.assert_allclose(kernel, np.linalg.solve(a.T @ a + np.eye(34), a.T @ b)[:30])
+    np.testing.assert_allclose(left, y - x @ kernel)
+
+
+def test_a_database_without_deviations_teaches_the_mos_alone_and_a_proxy_nothing(rated):
+    scales = (Scale(0, 1),) * 2
+    task = Task(Scale(0, 1), other_scales=scales, proxies=(2,), without_sos=(1, 2))
+    loss, even = build_loss(tiny_config(rated, "ridge"), task), np.full((2, 5), 0.2)
+    prediction = Prediction(np.full(2, 0.5), np.full(2, 0.3), even)
+
+    def taught(database):
+        labels = Labels(np.full(2, 0.9), np.full(2, 0.1), np.eye(5)[3:], *np.zeros((3, 2), int))
+        terms = loss(prediction, labels._replace(database=np.full(2, database)))
+        return sum(bool(value) for value in terms.values())
+
+    assert [taught(database) for database in range(3)] == [3, 1, 0]
+
+
+def test_each_everyday_kind_shows_one_fault_at_most_and_each_fault_is_shown():
+    shown = np.array([fault_strengths(kind, 5) for kind in everyday.KINDS])
+    assert shown.sum(1).max() == 1 and shown.any(0).all()
+    assert not any(fault_strengths(kind, 1).any() for kind in everyday.HARMLESS)
+
+
+@pytest.fixture(scope="module")
+def explaining(rated, tmp_path_factory):
+    """Trained with generated damage."""
+    photos, folder = tmp_path_factory.mktemp("photos"), tmp_path_factory.mktemp("ridge")
+    for index in range(4):
+        Image.fromarray(data.coffee()).reduce(8).rotate(90 * index).save(photos / f"{index}.png")
+    keys = {"data4__name": "everyday", "data4__path": photos, "data4__per_photo": 20}
+    config = tiny_config(rated, "ridge", max_steps=4, model__fault_strength=0.01, **keys)
+    assert iqa_jax.train_and_evaluate(config, folder)["srcc"] > 0.5
+    return folder
+
+
+def test_explain_appends_columns_and_resumes_only_with_them(explaining, tmp_path, capsys):
+    photo = Image.fromarray(data.coffee()).reduce(8)
+    photo.point(lambda value: value // 10).save(dark := tmp_path / "dark.png")
+    (bad := tmp_path / "bad.png").write_text("no image")
+    (score,) = iqa_jax.load(explaining).score(dark)
+    assert score.fault == "too_dark" == next(iter(score.faults)) and hash(score)
+
+    def run(name, *words):
+        paths = [dark, bad, "--checkpoint", explaining, "--output", tmp_path / name]
+        return main(["score", *map(str, paths), *words])
+
+    assert run("a.csv", "--explain") == run("a.jsonl", "--explain") == run("b.jsonl") == 1
+    first, failed = read_csv(tmp_path / "a.csv")
+    assert list(first)[8:] == ["error", "fault", *FAULTS] and not failed["blur"]
+    assert float(first["too_dark"]) == pytest.approx(score.faults["too_dark"], abs=1e-3)
+    assert json.loads((tmp_path / "a.jsonl").read_text().splitlines()[0])["fault"] == "too_dark"
+    assert run("a.csv", "--explain", "--resume") == 1 and len(read_csv(tmp_path / "a.csv")) == 2
+    assert run("a.csv", "--resume") == run("b.jsonl", "--explain", "--resume") == 2
+    assert "--explain" in capsys.readouterr().err
+
+
+def test_a_model_without_faults_refuses_to_explain(workdir, tmp_path, capsys):
+    picture().save(path := tmp_path / "a.png")
+    assert iqa_jax.load(workdir).score(path)[0].faults is None
+    assert main(["score", str(path), "--checkpoint", str(workdir), "--explain"]) == 2
+    assert "has not learned faults" in capsys.readouterr().err
+
+
+def test_adapting_starts_at_the_solved_scores(explaining, rated, tmp_path):
+    keys = {key: value for key, value in TINY["ridge"][1].items() if "backbone" in key}
+    keys |= {"init": explaining, "protocol__test": 0, "protocol__validation": 0, "max_steps": 1}
+    config = small_config(rated, "adapt:fast", optimizer__learning_rate=0, **keys)
+    iqa_jax.train_and_evaluate(config, tmp_path)
+    before, after = (iqa_jax.load(run).score(picture(77))[0] for run in (explaining, tmp_path))
+    assert (after.mos, after.sos) == pytest.approx((before.mos, before.sos), abs=1e-3)
+
+
+@pytest.mark.parametrize("wrong", [0, -5, "big", 1.5, 8])
+def test_a_wrong_viewing_size_is_refused(explaining, wrong):
+    with pytest.raises(iqa_jax.UserError, match="native"):
+        iqa_jax.load(explaining, viewing_size=wrong)
