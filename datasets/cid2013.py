@@ -7,6 +7,7 @@ from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables import sheets
+from iqa_jax.databases.tables.columns import squeezed
 from iqa_jax.images.archives import File
 from iqa_jax.labels import Scale
 from iqa_jax.runtime import log
@@ -33,27 +34,23 @@ class Cid2013(Builder):
         table = _score_sheet(files.labels("CID2013 data - version 12112014.xlsx"))
         columns, variant = self.options.get("columns", ""), self.builder_config_name
         tops = {
-            _plain(c) for sheet in sheets.sheets(table) for r in sheet.rows[:20] for c in r.cells
+            squeezed(c) for sheet in sheets.sheets(table) for r in sheet.rows[:20] for c in r.cells
         }
         if variant == "realigned" and not columns:
-            if not files.given_labels or _plain(_REALIGNED) in tops:
+            if not files.given_labels or squeezed(_REALIGNED) in tops:
                 columns = f"score={_REALIGNED},sos="  # an SD there belongs to the other score
             else:
                 log.warning("%s has no '%s' column: taking its score.", table.path, _REALIGNED)
-        if variant != "realigned" or _plain(_REALIGNED) not in tops:
-            columns = columns or f"score={_UNALIGNED}" * (_plain(_UNALIGNED) in tops)
+        if variant != "realigned" or squeezed(_REALIGNED) not in tops:
+            columns = columns or f"score={_UNALIGNED}" * (squeezed(_UNALIGNED) in tops)
         describe = (lambda name: {}) if variant == "paper" else _scene
         return Listing(entries_by_name(rated_names(table, columns), files, describe), Scale(0, 100))
-
-
-def _plain(text: str) -> str:
-    return "".join(text.split()).casefold()
 
 
 def _score_sheet(table: File) -> File:
     """The authors' sheet of scores alone, if the table has it: other sheets name the images too."""
     for sheet in sheets.sheets(table):
-        if _plain(sheet.name) == _plain(_SHEET):
+        if squeezed(sheet.name) == squeezed(_SHEET):
             rows = {row.number: row.cells for row in sheet.rows}
             text = io.StringIO()
             csv.writer(text).writerows(rows.get(n + 1, []) for n in range(max(rows, default=0)))

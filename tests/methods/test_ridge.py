@@ -16,7 +16,7 @@ from iqa_jax.methods.models import build_loss
 from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.ridge.solving import Offsets, Ridge
-from tests.helpers import TINY, picture, read_csv, small_config, tiny_config
+from tests.helpers import TINY, picture, read_csv, read_json, small_config, tiny_config
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -59,8 +59,21 @@ def explaining(rated, tmp_path_factory):
         Image.fromarray(data.coffee()).reduce(8).rotate(90 * index).save(photos / f"{index}.png")
     keys = {"data4__name": "everyday", "data4__path": photos, "data4__per_photo": 20}
     config = tiny_config(rated, "ridge", max_steps=4, model__fault_strength=0.01, **keys)
-    assert iqa_jax.train_and_evaluate(config, folder)["srcc"] > 0.5
+    config.model.strength = 0.01
+    iqa_jax.train_and_evaluate(config, folder)
     return folder
+
+
+def test_a_weak_ridge_gives_its_training_images_their_own_scores(explaining, rated):
+    trained = read_json(explaining / "split_0/images.json")["train"]
+    truth = {row["image"]: float(row["mos"]) for row in read_csv(rated / "labels.csv")}
+    scores = iqa_jax.load(explaining).score([rated / name for name in trained])
+    assert (
+        np.abs(
+            [score.mos - truth[name] for score, name in zip(scores, trained, strict=True)]
+        ).mean()
+        < 6
+    )
 
 
 def test_explain_appends_columns_and_resumes_only_with_them(explaining, tmp_path, capsys):
