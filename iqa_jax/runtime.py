@@ -1,8 +1,11 @@
 """Caches, progress bars and worker threads: what long work shares."""
 
 import collections
+import contextlib
+import hashlib
 import logging
 import os
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -39,6 +42,25 @@ def write_atomically(path: Any, content: str | bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remembered(identity: str, digest: Callable[[], str]) -> str:
+    """A SHA-256 that takes long to compute, kept under all that it depends on."""
+    name = hashlib.sha256(identity.encode(errors="surrogatepass")).hexdigest()
+    with contextlib.suppress(OSError, UnicodeError):  # all works without a cache, too
+        if re.fullmatch("[0-9a-f]{64}", known := (cache_dir("digests") / name).read_text()):
+            return known
+    found = digest()
+    with contextlib.suppress(OSError):
+        write_atomically(cache_dir("digests") / name, found)
+    return found
+
+
+def file_identity(path: Path) -> str:
+    """Any write changes it, also one that sets the time of modification back."""
+    status = path.stat()
+    marks = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return f"{path.absolute()} {marks}"
 
 
 def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:

@@ -4,19 +4,21 @@ import hashlib
 import os
 import re
 import shutil
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.download import download
 from iqa_jax.errors import UsageError, UserError
-from iqa_jax.runtime import cache_dir, log, write_atomically
+from iqa_jax.runtime import cache_dir, file_identity, log, remembered, write_atomically
 
 FOLDER_VARIABLE = "IQA_JAX_WEIGHTS"
 CONFIG, PREPROCESSOR = "config.json", "preprocessor_config.json"
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 _SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt")
 _REVISION = "revision.txt"  # in a filled folder; written last
+_CLOCK_SECONDS = 3  # within this, a file system may give two writes the same time
 _PINNED = {entry.repository: entry.revision for entry in CATALOGUE.values()}
 _LARGE = {
     CATALOGUE["siglip_base"].repository: "813 MB. The model `fast` needs only 88 MB, and is "
@@ -76,6 +78,13 @@ def copy_to(folder: Path, name: str) -> Path:
                 _copy(file, home)
         write_atomically(home / _REVISION, f"{commit}\n")
     return home / path.name
+
+
+def known_sha256(path: Path) -> str:
+    """Reads the file only if it has changed since the last time."""
+    if time.time() - path.stat().st_ctime < _CLOCK_SECONDS:
+        return sha256(path)
+    return remembered(file_identity(path), lambda: sha256(path))
 
 
 def sha256(path: Path) -> str:
@@ -138,6 +147,8 @@ def _from_hub(repository: str, revision: str, preprocessor: bool) -> Source:
         cached = try_to_load_from_cache(repository, name, revision=revision)
         if revision != "main" and cached and not isinstance(cached, str):  # known to be absent
             return None
+        if isinstance(cached, str) and Path(cached).parent.name == revision:  # a commit
+            return Path(cached)
         if not cached and name == _WEIGHTS[0] and repository in _LARGE:
             log.warning("Downloading %s, once: %s", repository, _LARGE[repository])
         try:
@@ -170,7 +181,7 @@ def _from_address(url: str) -> Path:
     except UserError as error:
         short = next(short for short, entry in CATALOGUE.items() if entry.repository == url)
         raise UserError(f"{error} {_offline(short)}") from error
-    if not sha256(path).startswith(path.stem.rpartition("-")[2]):
+    if not known_sha256(path).startswith(path.stem.rpartition("-")[2]):
         raise UserError(f"{path} does not match its checksum. Delete it, and fetch it again.")
     return path
 

@@ -1,10 +1,13 @@
 """Make a backbone of published weights, or refuse them."""
 
 import dataclasses
+import json
 import re
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 import safetensors
 from flax import nnx
 
@@ -68,6 +71,18 @@ def build_backbone(architecture: Architecture, rngs: nnx.Rngs) -> Backbone:
     return family(**arguments, rngs=rngs)
 
 
+class _OneKey(nnx.Rngs):
+    """Where only shapes matter. Tracing a new key for each layer is most of the work."""
+
+    def __call__(self) -> jax.Array:
+        return self.default.key.get_value()
+
+
+def abstract_backbone(architecture: Architecture) -> Backbone:
+    """With shapes in place of arrays."""
+    return nnx.eval_shape(lambda: build_backbone(architecture, _OneKey(0)))
+
+
 def random_backbone(name: str, seed: int) -> tuple[Backbone, Origin]:
     if "+" in name:
         return _together([random_backbone(member, seed) for member in name.split("+")])
@@ -91,10 +106,12 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
         if not unchecked:
             check_description(config, architecture)
             architecture |= _normalization(path, config, architecture)
-        backbone = nnx.eval_shape(lambda: build_backbone(architecture, nnx.Rngs(0)))
+        backbone = abstract_backbone(architecture)
         if not unchecked:
             _check_all_used(arrays, backbone)
-        fill(backbone, arrays)
+        # JAX may adopt an array that is in order already, and the file must stay free to change.
+        fill(backbone, {k: v.copy() if v.flags.c_contiguous else v for k, v in arrays.items()})
+        jax.block_until_ready(named_arrays(backbone))
     except (LookupError, ValueError, TypeError, safetensors.SafetensorError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise UserError(
@@ -104,7 +121,7 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
             "from torchvision."
         ) from error
     backbone.eval()
-    return backbone, Origin(architecture, sources.sha256(path), hub)
+    return backbone, Origin(architecture, sources.known_sha256(path), hub)
 
 
 def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]:
@@ -125,7 +142,20 @@ def _read(path: Path) -> Tensors:
         return {k: v for k, v in read_pth(path).items() if not k.startswith("text_model.")}
     with safetensors.safe_open(path, "numpy") as file:
         names = [name for name in file.offset_keys() if not name.startswith("text_model.")]
-        return {name: file.get_tensor(name) for name in names}
+        mapped = _mapped_matrices(path)
+        return {name: mapped[name] if name in mapped else file.get_tensor(name) for name in names}
+
+
+def _mapped_matrices(path: Path) -> Tensors:
+    """Views of a checked safetensors file. The kernels are copied anyway, to be transposed."""
+    content = np.asarray(np.memmap(path, mode="r"))
+    start = 8 + int.from_bytes(content[:8].tobytes(), "little")
+    header = json.loads(content[8:start].tobytes())
+    return {
+        name: content[start:][slice(*about["data_offsets"])].view("<f4").reshape(about["shape"])
+        for name, about in header.items()
+        if name.endswith(".weight") and about["dtype"] == "F32" and len(about["shape"]) == 2
+    }
 
 
 def _normalization(path: Path, config: Description, architecture: Architecture) -> Architecture:

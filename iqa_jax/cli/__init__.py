@@ -5,7 +5,9 @@ heavy only when it runs.
 """
 
 import argparse
+import atexit
 import errno
+import gc
 import logging
 import os
 import sys
@@ -81,6 +83,12 @@ def _unraisable(event: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(event)
 
 
+def _spare_the_collector() -> None:
+    """Searching all of JAX's objects for cycles, as they load and at exit, takes about a second."""
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """0: all went well. 1: some files or the run failed. 2: wrong usage. 3: a score too low."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
@@ -91,6 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for library in ("absl", "asyncio"):  # we report what TFDS and Orbax raise
         logging.getLogger(library).setLevel(logging.CRITICAL)
     sys.unraisablehook = _unraisable
+    _spare_the_collector()
     try:
         return _COMMANDS[arguments.command].run(arguments)
     except UserError as error:

@@ -45,7 +45,7 @@ def keep_compilations() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError):  # scoring works without a cache, too
             jax.config.update("jax_compilation_cache_dir", str(cache_dir("compiled")))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def load_scorer(arguments: Namespace) -> "Scorer":

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 
 
@@ -21,10 +22,18 @@ def named_arrays(module: nnx.Module, kind: type = nnx.Variable) -> dict[str, jax
 
 def fill(module: nnx.Module, arrays: Mapping[str, Any]) -> None:
     """Give every variable of `module`, which may be abstract, the array of its name."""
-    for name, variable in named_variables(module).items():
-        expected = variable.get_value()
-        if name not in arrays:
-            raise ValueError(f"{name} is missing")
-        if arrays[name].shape != expected.shape:
-            raise ValueError(f"{name} has shape {arrays[name].shape}, not {expected.shape}")
-        variable.set_value(jnp.asarray(arrays[name], expected.dtype))
+    variables = named_variables(module)
+    if missing := [name for name in variables if name not in arrays]:
+        raise ValueError(f"{missing[0]} is missing")
+    assign(variables, arrays)
+
+
+def assign(variables: Mapping[str, nnx.Variable], arrays: Mapping[str, Any]) -> None:
+    """Give those of `variables` that have a namesake in `arrays` that array."""
+    for name in filter(arrays.__contains__, variables):
+        array, expected = arrays[name], variables[name].get_value()
+        if array.shape != expected.shape:
+            raise ValueError(f"{name} has shape {array.shape}, not {expected.shape}")
+        if isinstance(array, np.ndarray):  # `jnp.asarray` would compile a program for each shape
+            array = jax.device_put(array.astype(expected.dtype, copy=False))
+        variables[name].set_value(jnp.asarray(array, expected.dtype))

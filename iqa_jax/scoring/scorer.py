@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +14,7 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import checkpoints
-from iqa_jax.backbones.weights import build_backbone, load_backbone
+from iqa_jax.backbones.weights import abstract_backbone, load_backbone
 from iqa_jax.config import stored_config
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
@@ -65,8 +66,13 @@ class Scorer:
         if viewing_size is not None:
             self._preprocessing = self._preprocessing.viewed_at(viewing_size)
         self._explains = getattr(model.head, "faults", None) is not None
+        self._model = model
         self._predictor = Predictor(model, self._preprocessing)
-        self._differentiable = Differentiable(model, self._preprocessing)
+
+    @functools.cached_property
+    def _differentiable(self) -> Differentiable:
+        with jax.core.eval_context():  # the first use may be under the caller's `jit`
+            return Differentiable(self._model, self._preprocessing)
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -216,7 +222,7 @@ def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str 
             )
         arrays = {BACKBONE + k: v for k, v in named_arrays(backbone).items()} | dict(arrays)
     elif origin:
-        backbone = nnx.eval_shape(lambda: build_backbone(origin["architecture"], nnx.Rngs(0)))
+        backbone = abstract_backbone(origin["architecture"])
     model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)
     fill(model, arrays)
     return model

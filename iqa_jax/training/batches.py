@@ -1,6 +1,6 @@
 """The Grain pipeline of training batches. A batch depends only on the seed and its step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import grain
@@ -19,7 +19,7 @@ _KEPT_PIXELS = 400_000_000  # 1.6 GB
 
 
 class Batch(NamedTuple):
-    inputs: Any  # views or features
+    inputs: Any  # views, features, or the rows of features that the devices hold
     labels: Labels
 
 
@@ -40,7 +40,7 @@ class RandomViews:
 
 
 def training_batches(
-    load: Loader,
+    load: Loader | None,
     labels: Labels,
     train: np.ndarray,
     sampler: Sampler,
@@ -49,17 +49,24 @@ def training_batches(
     seed: int,
     steps: range,
     shard: tuple[int, int] = (0, 1),
-) -> grain.IterDataset:
-    """`shard` is this process's index and the process count: it loads its part of each batch."""
+) -> Iterable[Batch]:
+    """`shard` is this process's index and the process count: it loads its part of each batch.
+
+    Without `load`, the inputs are the rows themselves.
+    """
     draw = sampler(labels, train)
 
     def make(step: int, shuffled: np.ndarray) -> Batch:
         whole = draw(shuffled, np.random.default_rng([seed, step]))
         rows, crops = (np.split(part, shard[1])[shard[0]].tolist() for part in whole)
+        if load is None:
+            return Batch(np.array(rows, np.int32), labels.take(rows))
         rngs = (np.random.default_rng([seed, step, 1 + crop]) for crop in crops)
         return Batch(np.stack(list(map(load, rows, rngs))), labels.take(rows))
 
     epochs = grain.MapDataset.source(train.tolist()).shuffle(seed).repeat()
     batches = epochs.batch(batch_size).map_with_index(make)[steps.start : steps.stop]
+    if load is None:  # too little work to hand to threads
+        return (batches[index] for index in range(len(steps)))
     options = grain.ReadOptions(num_threads=WORKERS, prefetch_buffer_size=2 * WORKERS)
     return batches.to_iter_dataset(options)

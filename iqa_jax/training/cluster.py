@@ -66,10 +66,11 @@ def shared_out(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[: len(rows)], gathered)
 
 
-def shardings() -> tuple[NamedSharding, NamedSharding]:
+def shardings(rows_axis: int = 0) -> tuple[NamedSharding, NamedSharding]:
     """Over all devices of all processes: a copy on each, and split by row."""
     mesh = Mesh(sorted(jax.devices(), key=lambda device: device.process_index), ("batch",))
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
+    by_row = PartitionSpec(*[None] * rows_axis, "batch")
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, by_row)
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:

@@ -16,7 +16,7 @@ from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
 from iqa_jax.editions import as_begun, stored_config
-from iqa_jax.evaluation.metrics import Metrics
+from iqa_jax.evaluation.metrics import Metrics, srcc
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize
 from iqa_jax.methods.base import Model
@@ -152,7 +152,7 @@ def _test(
 
 
 def _announce(index: int, database: Database, result: Result) -> None:
-    test = measure(database, result.rows, result.prediction)
-    found = {"validation": result.about["validation"], "test": test}
-    figures = [f"{name} SRCC {m['srcc']:.4f}" for name, m in found.items() if m["srcc"] is not None]
+    test = result.prediction and srcc(result.prediction.mos, database.labels().mos[result.rows])
+    found = {"validation": result.about["validation"]["srcc"], "test": test}
+    figures = [f"{name} SRCC {value:.4f}" for name, value in found.items() if value is not None]
     log.info("Split %d, %s: %s", index, database.name, ", ".join(figures) or "trained")

@@ -29,21 +29,25 @@ class FeatureCache:
         """Each row's features, in order."""
         paths = {row: self.folder / f"{database.digests[row]}.npy" for row in rows.tolist()}
         # One row for each picture, which may be in several databases.
-        missing = list({path: row for row, path in paths.items() if _read(path) is None}.values())
+        missing = {path: row for row, path in paths.items() if not path.exists()}
         if missing:
             log.info(
                 "Computing the features of %d images, once, into %s", len(missing), self.folder
             )
-        views = in_threads(lambda row: self.preprocessing(database[row]), missing)
-        for row, array in zip(progress(missing, "Features"), self.encoder(views), strict=True):
+        self._compute(database, missing)
+
+        def read(row: int) -> np.ndarray:
+            try:
+                return np.load(paths[row])
+            except (OSError, ValueError, EOFError):  # cut short by a power failure
+                self._compute(database, {paths[row]: row})
+                return np.load(paths[row])
+
+        return map(read, rows.tolist())
+
+    def _compute(self, database: Mixture, rows: dict[Path, int]) -> None:
+        views = in_threads(lambda row: self.preprocessing(database[row]), rows.values())
+        for path, array in zip(progress(rows, "Features"), self.encoder(views), strict=True):
             file = io.BytesIO()
             np.save(file, array)
-            write_atomically(paths[row], file.getvalue())
-        return (np.load(paths[row]) for row in rows.tolist())
-
-
-def _read(path: Path) -> np.ndarray | None:
-    try:
-        return np.load(path, mmap_mode="r")
-    except (OSError, ValueError, EOFError):  # not there, or cut short by a power failure
-        return None
+            write_atomically(path, file.getvalue())

@@ -1,7 +1,9 @@
 """Every rated image's features, held in memory from one split to the next."""
 
+import itertools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from iqa_jax.databases.mixture import Mixture
@@ -11,6 +13,8 @@ from iqa_jax.methods.base import BACKBONE, Model
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.training import cluster
 from iqa_jax.training.feature_cache import FeatureCache
+
+_BYTES_ON_A_DEVICE = 2**30
 
 
 class HeldFeatures:
@@ -24,20 +28,30 @@ class HeldFeatures:
     ):
         self.database, self.preprocessing, self.condense = database, preprocessing, condense
         self._held: np.ndarray | None = None
+        self._placed: jax.Array | None = None
 
     def __call__(self, model: Model) -> np.ndarray:
         if self._held is None:
             cache = FeatureCache(model.encoder, self.preprocessing)
 
             def read(rows: np.ndarray) -> np.ndarray:
-                each = cache(self.database, rows)
-                return np.concatenate([self.condense(model, one[None]) for one in each])
+                each = (self.condense(model, one[None])[0] for one in cache(self.database, rows))
+                first = next(each)
+                row = np.dtype((first.dtype, first.shape))
+                return np.fromiter(itertools.chain([first], each), row, len(rows))
 
             self._held = cluster.shared_out(read, np.arange(len(self.database)))
         return self._held
 
+    def on_devices(self, model: Model) -> jax.Array | None:
+        """A copy on each device, unless they are too large for that."""
+        if self._placed is None and (held := self(model)).nbytes <= _BYTES_ON_A_DEVICE:
+            self._placed = jax.make_array_from_process_local_data(cluster.shardings()[0], held)
+            self._held = np.asarray(self._placed)  # on a CPU, the same memory
+        return self._placed
+
     def forget(self) -> None:
-        self._held = None
+        self._held = self._placed = None
 
 
 def check_cacheable(model: Model, preprocessing: Preprocessing) -> None:

@@ -20,6 +20,7 @@ from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch
 from iqa_jax.training.scalars import scalar_writer
 from iqa_jax.training.step import Arrays, State
+from iqa_jax.training.strides import ManySteps, SingleSteps
 
 _LOGGED_POINTS = 100
 
@@ -38,7 +39,7 @@ class Progress:
 
 @dataclasses.dataclass
 class Loop:
-    train_step: Callable[..., Any]
+    strides: SingleSteps | ManySteps
     batches: Callable[[range], Iterable[Batch]]
     validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
     steps: int
@@ -62,17 +63,16 @@ class Loop:
         self._restore(start)
         if self.progress.finished:
             return self.selected, self.progress
-        replicated, by_row = cluster.shardings()
-        self.state = cluster.place(self.state, replicated)
+        self.state = cluster.place(self.state, cluster.shardings()[0])
         todo, saved = range(self.progress.step, self.steps), time.monotonic()
         bar = progress(None, description, initial=todo.start, total=self.steps)
         scalars = scalar_writer(self.home / "tensorboard", todo.start)
         with _deferred_signals() as caught, scalars as self._write, bar:
-            for step, batch in zip(todo, self.batches(todo), strict=True):
-                batch = cluster.place(batch, by_row)
-                self.state, terms = self.train_step(self.state, batch, step, self.steps, self.seed)
-                bar.set_postfix(loss=self._record(jax.device_get(terms)), refresh=False)
-                bar.update()
+            batches, spans = self.batches(todo), list(self._spans(todo.start))
+            for state, terms in self.strides(self.state, batches, spans, self.steps, self.seed):
+                self.state, losses = state, list(map(self._record, terms))
+                bar.set_postfix(loss=losses[-1], refresh=False)
+                bar.update(len(losses))
                 self._select()
                 overdue = time.monotonic() - saved >= self.checkpoint_seconds
                 stop, overdue = cluster.anyone(bool(caught), overdue)
@@ -80,9 +80,19 @@ class Loop:
                     self._save()
                     saved = time.monotonic()
                 if stop:
-                    log.warning("Stopped and saved at step %d. The same command resumes.", step + 1)
+                    step = self.progress.step
+                    log.warning("Stopped and saved at step %d. The same command resumes.", step)
                     raise cluster.Stopped(128 + (caught[0] if caught else signal.SIGTERM))
         return self.selected, self.progress
+
+    def _spans(self, step: int) -> Iterator[range]:
+        """The steps from `step` on, cut wherever the state may have to be validated or saved."""
+        longest = 1 if self.checkpoint_seconds < 1 else self.strides.longest
+        between = self.validate_steps if self.validate else self.steps
+        while step < self.steps:
+            end = min(step + longest, (step // between + 1) * between, self.steps)
+            yield range(step, end)
+            step = end
 
     def _restore(self, start: State) -> None:
         self.state, self.selected, self.progress = start, {}, Progress()

@@ -95,6 +95,36 @@ def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[...
 
 
 def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+    step = _plain_step(model, loss, learning)
+    return jax.jit(step, donate_argnums=0, compiler_options=training_options())
+
+
+def make_steps(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+    """The first `count` of a stack of batches of rows of `features`; and a stack of their terms.
+
+    `count` is traced, so a step's result does not depend on which steps it is taken with.
+    """
+    train_step = jax.jit(_plain_step(model, loss, learning))  # so that it is traced once
+
+    def train_steps(
+        features: jax.Array, state: State, batches: Batch, count: Any, first: Any, *rest: Any
+    ) -> Any:
+        def take(index: Any, state: State) -> tuple[State, Terms]:
+            rows, labels = jax.tree.map(lambda stack: stack[index], batches)
+            inputs = features.at[rows].get(mode="promise_in_bounds")
+            return train_step(state, Batch(inputs, labels), first + index, *rest)
+
+        def take_and_note(index: Any, so_far: tuple[State, Terms]) -> tuple[State, Terms]:
+            state, terms = take(index, so_far[0])
+            return state, {name: so_far[1][name].at[index].set(terms[name]) for name in terms}
+
+        blank = {name: jnp.zeros(len(batches.inputs)) for name in jax.eval_shape(take, 0, state)[1]}
+        return jax.lax.fori_loop(0, count, take_and_note, (state, blank))
+
+    return jax.jit(train_steps, donate_argnums=1, compiler_options=training_options())
+
+
+def _plain_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
     gradients_of, optimizer = make_gradients(model, loss, learning), learning.optimizer
     adam = optax.scale_by_adam()
 
@@ -116,4 +146,4 @@ def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tup
         trained = optax.tree.add_scale(trained, -learning_rate(optimizer, step, steps), updates)
         return State(variables | trained, moments.mu, moments.nu), {**terms, "gradient": norm}
 
-    return jax.jit(train_step, donate_argnums=0, compiler_options=training_options())
+    return train_step

@@ -20,13 +20,14 @@ from iqa_jax.databases.splits import Split
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
 from iqa_jax.methods.models import build_loss, build_model, design_of
-from iqa_jax.nn.arrays import fill, named_arrays
-from iqa_jax.training.batches import RandomViews, training_batches
+from iqa_jax.nn.arrays import assign, fill, named_arrays, named_variables
+from iqa_jax.training.batches import Loader, RandomViews, training_batches
 from iqa_jax.training.examiner import Examiner
 from iqa_jax.training.features import HeldFeatures, check_cacheable
 from iqa_jax.training.inheritance import SCALES, Inheritance, inherit
 from iqa_jax.training.loop import Loop, Progress
-from iqa_jax.training.step import Arrays, Learning, initial_state, make_step
+from iqa_jax.training.step import Arrays, Learning, initial_state, make_step, make_steps
+from iqa_jax.training.strides import ManySteps, SingleSteps
 
 
 class Trainer:
@@ -68,12 +69,11 @@ class Trainer:
         self.method.sampler(self.labels, split.train)  # refuses unfit data before any long work
         model, inherited = self._start(index, split, seed)
         refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
-        trainee = nnx.clone(model)
-        trainee.encoder = None if self.cached else trainee.encoder
-        self._train_step = self._train_step or make_step(trainee, self.loss, self.learning)
+        trainee = _without_encoder(model) if self.cached else nnx.clone(model)
+        strides, load = self._strides(model, trainee)
         batches = functools.partial(
             training_batches,
-            (lambda row, rng: self.features(model)[row]) if self.cached else self.views,
+            load,
             self.labels,
             split.train,
             self.method.sampler,
@@ -81,15 +81,15 @@ class Trainer:
             seed=seed,
             shard=(jax.process_index(), jax.process_count()),
         )
-        untrained = named_arrays(model)
+        named = named_variables(model)
 
         def validate(variables: Arrays) -> float | None:
-            fill(model, untrained | variables)
+            assign(named, variables)
             return self.examiner.mean_srcc(model, split.validation)
 
         epoch = max(1, len(split.train) // config.batch_size)
         loop = Loop(
-            self._train_step,
+            strides,
             batches=lambda steps: batches(steps=steps),
             validate=validate if len(split.validation) > 1 else None,
             steps=config.max_steps or config.epochs * epoch,
@@ -103,32 +103,49 @@ class Trainer:
                 | self.database.digests_behind(np.append(split.train, split.validation))
             ),
             constants={
-                name: array
-                for name, array in untrained.items()
+                name: variable.get_value()
+                for name, variable in named.items()
                 if self.cached and not refetched and name.startswith(BACKBONE)
             },
         )
         selected, history = loop.run(initial_state(trainee, self.learning), f"Split {index}")
-        fill(model, untrained | selected)
+        assign(named, selected)
         return model, history
+
+    def _strides(
+        self, model: Model, trainee: Model
+    ) -> tuple[SingleSteps | ManySteps, Loader | None]:
+        """How to take the steps, and what loads the inputs for that."""
+        placed = self.features.on_devices(model) if self.cached else None
+        make = make_step if placed is None else make_steps
+        self._train_step = self._train_step or make(trainee, self.loss, self.learning)
+        if placed is not None:
+            return ManySteps(self._train_step, placed), None
+        load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
+        return SingleSteps(self._train_step), load
 
     def _start(self, index: int, split: Split, seed: int) -> tuple[Model, Inheritance]:
         """A model ready to train, and what it took from `init`."""
-        model = build_model(self.config, nnx.clone(self.backbone), self.task, seed)
+        constant = self.cached and not (self.config.init or self.config.backbone.rank)
+        backbone = self.backbone if constant else nnx.clone(self.backbone)
+        model = build_model(self.config, backbone, self.task, seed)
         if self.cached:
             check_cacheable(model, self.preprocessing)
         leaks = functools.partial(self._familiar, split.test)
-        inherited = inherit(self.config.init, index, named_arrays(model), leaks)
+        own = named_arrays(model)
+        inherited = inherit(self.config.init, index, own, leaks)
         if self.config.restandardize:
             inherited = inherited.without_standardization()
         if inherited.has_encoder:
             self.features.forget()
-        fill(model, named_arrays(model) | inherited.arrays)
-        new = named_arrays(model).keys() - inherited.arrays.keys()
+        if inherited.arrays:
+            fill(model, own | inherited.arrays)
+        new = own.keys() - inherited.arrays.keys()
         if not all(name.startswith((BACKBONE, SCALES)) for name in new):
             labels, rows = self.labels.take(split.train), split.train
             self.method.prepare(model, self.design, labels, lambda: self.features(model)[rows])
-            fill(model, named_arrays(model) | inherited.arrays)  # these keep their statistics
+            if inherited.arrays:  # these keep their statistics
+                fill(model, named_arrays(model) | inherited.arrays)
         if self.cached:
             self.features(model)
         return model, inherited
@@ -150,6 +167,13 @@ class Trainer:
             "proxy": self.database.parts[0].proxy,
             "seen": sorted(seen),
         }
+
+
+def _without_encoder(model: Model) -> Model:
+    """A copy. Copying a backbone takes longer than many steps of a head."""
+    encoder, model.encoder = model.encoder, None
+    rest, model.encoder = nnx.clone(model), encoder
+    return rest
 
 
 def _backbone_of_run(name: str, workdir: epath.Path | None) -> tuple[Backbone, Origin]:
