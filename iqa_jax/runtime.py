@@ -63,6 +63,11 @@ def file_identity(path: Path) -> str:
     return f"{path.absolute()} {marks}"
 
 
+def code_identity() -> str:
+    """Changes with any of this package's modules."""
+    return " ".join(map(file_identity, sorted(Path(__file__).parent.rglob("*.py"))))
+
+
 def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:
     """A bar on standard error for work of more than a second; in a log file, a sparing one."""
     live = sys.stderr.isatty()

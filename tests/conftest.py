@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import jax
 import pytest
 
 from iqa_jax import train_and_evaluate
-from tests.helpers import make_rated, small_config
+from tests.helpers import make_rated, skip_drawing, small_config
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -15,19 +16,36 @@ hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_platforms", "cpu")
 os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
-# Tiny networks spend their time compiling, not running.
+os.environ["OMP_NUM_THREADS"] = "1"  # the idle threads of BLAS and scikit-learn spin
+# Tiny networks spend their time compiling, not running. XLA's older emitters take a third as long.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+gc.set_threshold(*gc.get_threshold()[:2], 200)  # a full collection visits all that JAX has cached
 
 
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
-    """A cache of the tests' own. Their processes share its compiled programs."""
-    folder = tmp_path_factory.mktemp("cache")
+    """A cache of the tests' own. All workers, and all that they start, share compiled programs."""
+    folder, shared = tmp_path_factory.mktemp("cache"), tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+    settings = {
+        "jax_compilation_cache_dir": str(shared / "compiled"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("IQA_JAX_CACHE", str(folder))
-        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
         yield folder
+
+
+@pytest.fixture(autouse=True)
+def plots(request, monkeypatch):
+    """They are drawn only for the tests of reports, and for fixtures that several tests share."""
+    if request.path.parent.name != "evaluation" and request.path.stem != "test_graph_iqa":
+        skip_drawing(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -80,6 +80,11 @@ def small_config(rated, name="gcn_mapper", **overrides):
     return load_config(name, small(rated, **overrides))
 
 
+def skip_drawing(patch):
+    """Laying out and rendering a report's plots takes longer than a tiny run's training."""
+    patch.setattr("iqa_jax.evaluation.plots._finish", lambda figure: "data:image/png;base64,")
+
+
 def flags(overrides):
     return [f"--config.{key}={value}" for key, value in overrides.items()]
 

@@ -40,6 +40,8 @@ def test_train_from_an_installed_package(kind, rated, tmp_path):
     shipped = [path.relative_to(ROOT) for path in (ROOT / "iqa_jax/scoring/shipped").rglob("*")]
     assert shipped and all((site / path).exists() for path in modules + shipped)
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    if kind == "wheel":  # once, compile as a user's XLA does
+        del outside["env"]["XLA_FLAGS"]
     where = "import iqa_jax.configs as c; print(c.__file__)"
     assert run(sys.executable, "-c", where, **outside).startswith(str(site))
     words = ["train", "--config", "gcn_mapper", "--workdir", "run", *flags(small(rated, epochs=2))]

@@ -5,6 +5,7 @@ Fixed shapes keep the number of compilations small, and a score independent of i
 
 import collections
 import functools
+import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,7 +24,7 @@ from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.nn.layers import is_int8, round_weights
 from iqa_jax.nn.precision import full_precision
-from iqa_jax.runtime import in_threads
+from iqa_jax.runtime import code_identity, in_threads, remembered
 from iqa_jax.scoring.int8 import Int8Encoder, check_installed
 
 
@@ -56,8 +57,10 @@ class _Compiled:
 class Encoder(_Compiled):
     """Views in, features out."""
 
-    def __init__(self, module: nnx.Module):
+    def __init__(self, module: nnx.Module, recipe: str = ""):
+        """`recipe`, if given, is all that the module was made from, besides our code."""
         super().__init__(module)
+        self.recipe = recipe
         self.int8: dict[int, Int8Encoder] | None = {} if is_int8(module) else None  # by size
         if self.int8 is not None:
             check_installed()
@@ -106,7 +109,13 @@ class Encoder(_Compiled):
     def _in_int8(self, made: dict[int, Int8Encoder], size: int) -> Int8Encoder:
         if size not in made:
             module = nnx.merge(self.graph, self.state)
-            identity = checkpoints.digest(named_arrays(module)) + self.program(size)
+
+            def digest() -> str:
+                whole = checkpoints.digest(named_arrays(module)) + self.program(size)
+                return hashlib.sha256(whole.encode()).hexdigest()
+
+            known = self.recipe and f"{self.recipe} {size} {jax.__version__} {code_identity()}"
+            identity = remembered(known, digest) if known else digest()
             made[size] = Int8Encoder(lambda pixels: module(pixels / 255), size, identity)
         return made[size]
 
@@ -133,8 +142,8 @@ class Head(_Compiled):
 class Predictor:
     """Views in, one prediction for each image out."""
 
-    def __init__(self, model: Model, preprocessing: Preprocessing):
-        self.encoder, self.head = Encoder(model.encoder), Head(model.head)
+    def __init__(self, model: Model, preprocessing: Preprocessing, recipe: str = ""):
+        self.encoder, self.head = Encoder(model.encoder, recipe), Head(model.head)
         self.pad_views = preprocessing.crops < 0
 
     def __call__(self, images: Iterable[Views]) -> Iterator[Prediction | None]:

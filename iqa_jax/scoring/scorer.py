@@ -59,7 +59,13 @@ class Score:
 class Scorer:
     """Made by `iqa_jax.load`."""
 
-    def __init__(self, card: checkpoints.Card, model: Model, viewing_size: int | None = None):
+    def __init__(
+        self,
+        card: checkpoints.Card,
+        model: Model,
+        viewing_size: int | None = None,
+        recipe: str = "",
+    ):
         self._card = card
         self._scale = Scale(**card["task"]["scale"])
         self._preprocessing = Preprocessing(**card["preprocessing"])
@@ -67,7 +73,7 @@ class Scorer:
             self._preprocessing = self._preprocessing.viewed_at(viewing_size)
         self._explains = getattr(model.head, "faults", None) is not None
         self._model = model
-        self._predictor = Predictor(model, self._preprocessing)
+        self._predictor = Predictor(model, self._preprocessing, recipe)
 
     @functools.cached_property
     def _differentiable(self) -> Differentiable:
@@ -199,7 +205,8 @@ def load(
     if not card["task"]["scale"]["higher_is_better"]:
         log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
     side = 0 if viewing_size == "native" else viewing_size and int(viewing_size)
-    return Scorer(card, _restore(card, arrays, precision), side)  # type: ignore[arg-type]
+    recipe = json.dumps([card, precision])  # a card holds the digests of all weights
+    return Scorer(card, _restore(card, arrays, precision), side, recipe)  # type: ignore[arg-type]
 
 
 def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:

@@ -75,3 +75,8 @@ def test_floats_on_another_range_never_get_a_score(scorer, images):
     assert np.isnan(jax.jit(jax.grad(scorer.apply))(255 * unit[0])).any()
     with pytest.raises(iqa_jax.UserError, match="not str"):
         scorer.apply("photo.jpg")
+
+
+def test_its_first_use_may_be_under_jit(workdir):
+    scorer, pixels = iqa_jax.load(workdir), np.asarray(picture())
+    np.testing.assert_allclose(jax.jit(scorer.apply)(pixels), scorer.apply(pixels), rtol=1e-6)

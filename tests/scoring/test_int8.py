@@ -16,6 +16,7 @@ from iqa_jax.methods.parts.pooling import PooledStages
 from iqa_jax.nn.layers import set_precision
 from iqa_jax.scoring import int8
 from iqa_jax.scoring.export import exported
+from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training.feature_cache import FeatureCache
 from tests.helpers import BACKBONES, picture, small_config
 
@@ -23,13 +24,16 @@ IMAGES = np.stack([picture(seed) for seed in range(3)])
 
 
 @pytest.fixture(scope="module")
-def scorers(rated, tmp_path_factory):
+def run(rated, tmp_path_factory):
     keys = {"backbone__name": str(BACKBONES / "dinov2"), "backbone__normalize": True}
     config = small_config(rated, "dcq", epochs=2, **keys)
     iqa_jax.train_and_evaluate(config, folder := tmp_path_factory.mktemp("transformer"))
-    return {
-        precision: iqa_jax.load(folder, precision=precision) for precision in ("float32", "int8")
-    }
+    return folder
+
+
+@pytest.fixture(scope="module")
+def scorers(run):
+    return {precision: iqa_jax.load(run, precision=precision) for precision in ("float32", "int8")}
 
 
 def mos(scorer, images=IMAGES):
@@ -81,6 +85,15 @@ def test_the_converted_file_is_made_once_and_again_if_damaged(tmp_path, monkeypa
     file.write_bytes(file.read_bytes()[:-1])
     assert encode("a").tolist() == encode("b").tolist() == [[4, 4, 4]]
     assert traced == ["a", "a", "b"]
+
+
+def test_a_second_load_finds_the_converted_file_without_tracing(run, scorers, monkeypatch):
+    expected = mos(scorers["int8"])
+    monkeypatch.setattr(Encoder, "program", lambda *_: pytest.fail("traced"))
+    np.testing.assert_array_equal(mos(iqa_jax.load(run, precision="int8")), expected)
+    monkeypatch.setattr("iqa_jax.scoring.inference.code_identity", lambda: "upgraded")
+    with pytest.raises(pytest.fail.Exception):
+        mos(iqa_jax.load(run, precision="int8"))
 
 
 def test_a_network_without_dense_layers_says_that_it_stays_in_float32(monkeypatch):

@@ -17,8 +17,9 @@ import time
 from pathlib import Path
 
 import jax
+import pytest
 
-from tests.helpers import flags
+from tests.helpers import flags, skip_drawing
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(["iqa_jax.training.experiment", __name__])
@@ -30,6 +31,7 @@ def _run(words, devices, environment, folder):
     for descriptor, name in ((1, "output"), (2, "errors")):
         os.dup2(os.open(folder / name, os.O_WRONLY), descriptor)
     jax.config.update("jax_num_cpu_devices", devices)
+    skip_drawing(pytest.MonkeyPatch())
     sys.argv = words
     try:
         runpy.run_module(words[0], run_name="__main__")

@@ -14,14 +14,14 @@ from etils import epath
 import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.databases.database import open_database
-from tests.helpers import read_csv, read_json, small
+from tests.helpers import TINY, read_csv, read_json, small
 from tests.training.gradients import of_all_methods
 from tests.training.processes import finish, free_port, started, training, wait_for, wait_until
 
 
 def test_losses_and_gradients_agree(rated, tmp_path):
     expected = of_all_methods(rated)
-    assert (jax.device_count(), len(expected)) == (1, 7 * 3)
+    assert (jax.device_count(), len(expected)) == (1, len(TINY) * 3)
     script, address = ["tests.training.gradients", rated], f"127.0.0.1:{free_port()}"
     with started([*script, tmp_path / "4.npz"], 4) as four:
         finish(four)

@@ -58,9 +58,8 @@ def stopped(rated, three_steps, workdir, tmp_path):
     return small_config(rated, splits=2, epochs=20)
 
 
-def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch, cache):
+def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch):
     monkeypatch.setenv("IQA_JAX_CACHE", str(tmp_path))
-    (tmp_path / "compiled").symlink_to(cache / "compiled")
     keys = small(rated, splits=2, epochs=20)
     # While the feature cache fills; inside a save; in the second split.
     for moment in (
@@ -84,6 +83,15 @@ def test_sigterm_saves_and_another_device_count_resumes(rated, workdir, tmp_path
         assert "Stopped and saved" in finish(process, 128 + signal.SIGTERM)[1]
     assert 0 < checkpoints.open_model(tmp_path)[0]["progress"]["step"] < 100
     iqa_jax.train_and_evaluate(iqa_jax.load_config("gcn_mapper", keys), tmp_path)
+    scores = (
+        [float(r["mos"]) for r in read_csv(run / "predictions.csv")] for run in (tmp_path, workdir)
+    )
+    np.testing.assert_allclose(*scores, atol=0.1)
+
+
+def test_features_too_large_for_a_device_give_the_same_run(rated, workdir, tmp_path, monkeypatch):
+    monkeypatch.setattr("iqa_jax.training.features._BYTES_ON_A_DEVICE", 0)
+    iqa_jax.train_and_evaluate(small_config(rated, splits=2, epochs=20), tmp_path)
     scores = (
         [float(r["mos"]) for r in read_csv(run / "predictions.csv")] for run in (tmp_path, workdir)
     )

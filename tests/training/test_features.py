@@ -1,0 +1,22 @@
+"""The cache of features."""
+
+import numpy as np
+
+from iqa_jax.backbones.weights import load_backbone
+from iqa_jax.databases.database import open_database
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.methods.parts.pooling import PooledStages
+from iqa_jax.training.feature_cache import FeatureCache
+from tests.helpers import BACKBONES
+
+
+def test_a_file_that_was_cut_short_is_computed_again(rated):
+    database, rows = Mixture([open_database("folder", path=str(rated))]), np.arange(3)
+    encoder = PooledStages(load_backbone(str(BACKBONES / "resnet"))[0], False)
+    cache = FeatureCache(encoder, Preprocessing(32))
+    expected = list(cache(database, rows))
+    for row, length in enumerate((0, -4)):
+        file = cache.folder / f"{database.digests[row]}.npy"
+        file.write_bytes(file.read_bytes()[:length])
+    np.testing.assert_array_equal(list(cache(database, rows)), expected)
