@@ -26,15 +26,38 @@ lint: .venv/.installed-dev
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
-# Needs the two databases in data/: see docs/methods/blend.md. Orbax's marker is emptied, because
-# it names the folder that it was written in.
-ship: .venv/.installed
+# Needs the two databases that cannot be fetched: see docs/methods/ridge.md. Orbax's marker is
+# emptied, because it names the folder that it was written in.
+ship: .venv/.installed data/live_challenge data/sjtu_iqsd data/biq2021 data/photos data/screenshots
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[int8,ship]'
 	set -e; for model in default fast; do \
-		$(BIN)/iqa-jax train --config blend:$$model --config.protocol.test=0 --workdir runs/$$model; \
-		rm -rf iqa_jax/scoring/shipped/$$model; \
-		cp -r runs/$$model/split_0/checkpoints/* iqa_jax/scoring/shipped/$$model; \
-		: > iqa_jax/scoring/shipped/$$model/commit_success.txt; \
+		$(BIN)/iqa-jax train --config ridge:$$model --config.protocol.test=0 --workdir runs/$$model-2; \
+		rm -rf iqa_jax/scoring/shipped/$$model-2; \
+		cp -r runs/$$model-2/split_0/checkpoints/[0-9]* iqa_jax/scoring/shipped/$$model-2; \
+		: > iqa_jax/scoring/shipped/$$model-2/commit_success.txt; \
 	done
+
+data/live_challenge data/sjtu_iqsd:
+	@echo "Put this database in $@. 'iqa-jax datasets $(@F)' says where to get it."; exit 1
+
+# From a repository, at a commit, the files that match some patterns and are under 4 MiB.
+GITHUB ?= https://github.com
+define checkout
+	rm -rf $@.partial
+	git clone --quiet --no-checkout --filter=blob:none $(GITHUB)/$(1) $@.partial
+	cd $@.partial && git sparse-checkout set --no-cone $(3) && git checkout --quiet $(2) && rm -rf .git
+	find $@.partial -type f -size +4194303c -delete
+	mv $@.partial $@
+endef
+
+data/biq2021:
+	$(call checkout,nisarahmedrana/BIQ2021,62c7b40c,'/Images/' '/*.csv')
+
+data/photos:
+	$(call checkout,imazen/codec-corpus,55decfe8,'/CID22/CID22-512/' '/clic2025/')
+
+data/screenshots:
+	$(call checkout,AppImage/appimage.github.io,15c63604,'/database/*/screenshot.png')
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "iqa_jax needs Python 3.11 or newer: pass PYTHON=python3.11")'

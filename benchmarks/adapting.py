@@ -31,13 +31,16 @@ def compare(preset: str, source: str, target: str, folder: Path) -> list[list[st
     shared = {"splits": 10, "protocol.test": 0.5, "protocol.validation": _SET_ASIDE[target]}
     shared["validate_epochs"] = 1000
     models: dict[str, tuple[str, dict[str, Any]]] = {
-        "as it was": ("adapt", {"init": str(start), "max_steps": 1, "optimizer.learning_rate": 0}),
-        "from nothing": ("blend", {"data3.name": "", "max_steps": 200}),
-        "adapted": ("adapt", {"init": str(start)}),
+        "as it was": (
+            f"adapt:{preset}-1",
+            {"init": str(start), "max_steps": 1, "optimizer.learning_rate": 0},
+        ),
+        "from nothing": (f"blend:{preset}", {"data3.name": "", "max_steps": 200}),
+        "adapted": (f"adapt:{preset}-1", {"init": str(start)}),
     }
     rows = []
     for name, (config_name, keys) in models.items():
-        config = iqa_jax.load_config(f"{config_name}:{preset}", _database(target) | shared | keys)
+        config = iqa_jax.load_config(config_name, _database(target) | shared | keys)
         metrics = iqa_jax.train_and_evaluate(config, folder / f"{target} {name}")
         images = np.mean([split["train_images"] for split in metrics["splits"]])
         figures = [f"{metrics[k]:.3f} ± {metrics['std'][k]:.3f}" for k in ("srcc", "rmse")]

@@ -2,12 +2,23 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs import blend
+from iqa_jax.configs import blend, ridge
 from iqa_jax.configs._base import database
+from iqa_jax.errors import check_choice
+
+_PRESETS = ("default", "fast", "default-2", "fast-2", "default-1", "fast-1")
 
 
 def get_config(preset: str = "default") -> ConfigDict:
-    config = blend.get_config(preset)
-    config.update(init=preset, batch_size=16, epochs=20)
+    check_choice("preset", preset, _PRESETS)
+    name, _, number = preset.partition("-")
+    config = blend.get_config(name)
+    config.update(init=f"{name}-{number or 2}", batch_size=16, epochs=20)
     config.update(data=database("folder"), data2=database(""), data3=database(""))
+    if number != "1":  # blend's head then learns what to add to the solved one
+        solved = ridge.get_config(name)
+        config.update(edition=2, views=solved.views)
+        config.backbone.name = solved.backbone.name
+        config.model.update(pooling=solved.model.pooling, token_weight=solved.model.token_weight)
+        config.model.solved = True
     return config

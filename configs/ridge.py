@@ -11,14 +11,16 @@ def get_config(preset: str = "default") -> ConfigDict:
     config.update(data4=database("everyday/photos"), data5=database("everyday/screens"))
     config.data.update(name="live_challenge", path="data/live_challenge")
     config.data2.update(name="sjtu_iqsd", path="data/sjtu_iqsd")
-    config.data3.update(name="biq2021/train", path="data/biq2021", photos=1200)
+    config.data3.update(name="biq2021/train", path="data/biq2021", photos=2000)
     config.data4.update(path="data/photos")
     config.data5.update(path="data/screenshots", photos=220, per_photo=4)
     config.backbone.name = "dinov2_small" + "+siglip_base" * (preset == "default")
+    config.teacher = "default-2" * (preset == "fast")
     config.views.update(viewing_size=512, trim=True)
     config.model = {
         **pooled_features(),
-        "strength": 1.0,
+        "early_weight": 0.55,
+        "strength": 1.1 if preset == "default" else 0.4,
         "spread_strength": 3.0,
         "fault_strength": 0.2,
         "proxy_weight": 0.5,

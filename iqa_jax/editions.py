@@ -15,6 +15,7 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
     "": {
         "edition": 1,
         "restandardize": False,
+        "teacher": "",
         "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
         "optimizer": {"backbone_factor": 1.0},
         "protocol": {"validation_contents": 0, "logistic": 4},
@@ -28,8 +29,30 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
 _VALIDATION = {"protocol.validation_contents": (0, 5)}
 _WEIGHTS = {**_VALIDATION, "backbone.name": ("resnet50", "resnet50_tv")}
 _RESNET = {**_WEIGHTS, "backbone.statistics": ("batch", "fixed")}
+_ADAPT = {
+    "model.solved": (False, True),
+    "model.token_weight": (1.3, 0.7),
+    "model.pooling.maximum": (True, False),
+    "views.whole": (False, True),
+    "views.inset": (True, False),
+    "views.trim": (False, True),
+}
 # For each method and preset, the keys that have changed: their first value, and today's.
 _REVISED: dict[str, dict[str, tuple[Any, Any]]] = {
+    "blend:default": {
+        **_ADAPT,
+        "init": ("default", "default-2"),
+        "backbone.name": ("dinov2_small", "dinov2_small+siglip_base"),
+        "views.squares": (2, 0),
+        "views.crops": (5, 1),
+        "views.mirror": (True, False),
+    },
+    "blend:fast": {
+        **_ADAPT,
+        "init": ("fast", "fast-2"),
+        "views.size": (182, 224),
+        "views.squares": (1, 0),
+    },
     "dcq:paper": {**_VALIDATION, "views.crops": (1, 9)},
     "dcq:resnet50": _RESNET,
     "dcq:hyper_iqa": _RESNET,

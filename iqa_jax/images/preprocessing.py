@@ -109,7 +109,8 @@ class Preprocessing:
             return image.views_within_borders(self.size, self.viewing_size, places)
 
         def view(box: Box) -> np.ndarray:
-            part = image.crop(tuple(map(int, box)))
+            left, top, right, bottom = map(int, box)
+            part = image.crop((left, top, right, bottom))
             return np.asarray(part.resize((self.size,) * 2, Image.Resampling.BICUBIC))
 
         views = views_within(_content_box(image), view, self.viewing_size, places)

@@ -206,10 +206,10 @@ def load(
         log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
     side = 0 if viewing_size == "native" else viewing_size and int(viewing_size)
     recipe = json.dumps([card, precision])  # a card holds the digests of all weights
-    return Scorer(card, _restore(card, arrays, precision), side, recipe)  # type: ignore[arg-type]
+    return Scorer(card, restore(card, arrays, precision), side, recipe)  # type: ignore[arg-type]
 
 
-def _restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
+def restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
     config, origin, task = (
         stored_config(card["config"]),
         card["backbone"],

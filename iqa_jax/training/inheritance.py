@@ -38,12 +38,7 @@ def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]
         if shared and not clashes:
             break
     seen = set(card["seen"])
-    if leaked := leaks(seen):
-        raise UserError(
-            f"{init} was trained on {leaked} of split {index}'s test images, or on other "
-            "versions of their contents. Use images that it has not seen; or, if it is your own "
-            "run, give both runs the same seed, splits and protocol."
-        )
+    check_unseen(init, index, leaks(seen))
     if clashes or not shared:
         detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
         raise UserError(
@@ -51,3 +46,12 @@ def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]
         )
     log.info("Starting from %d arrays of %s", len(shared), name)
     return Inheritance(shared, seen)
+
+
+def check_unseen(model: str, index: int, leaked: int) -> None:
+    if leaked:
+        raise UserError(
+            f"{model} was trained on {leaked} of split {index}'s test images, or on other "
+            "versions of their contents. Use images that it has not seen; or, if it is your own "
+            "run, give both runs the same seed, splits and protocol."
+        )

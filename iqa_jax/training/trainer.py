@@ -18,6 +18,7 @@ from iqa_jax.backbones.weights import Origin, load_backbone, random_backbone
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.databases.splits import Split
 from iqa_jax.errors import UsageError, UserError
+from iqa_jax.labels import Labels
 from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
 from iqa_jax.methods.models import build_loss, build_model, design_of
 from iqa_jax.nn.arrays import assign, fill, named_arrays, named_variables
@@ -28,6 +29,7 @@ from iqa_jax.training.inheritance import SCALES, Inheritance, inherit
 from iqa_jax.training.loop import Loop, Progress
 from iqa_jax.training.step import Arrays, Learning, initial_state, make_step, make_steps
 from iqa_jax.training.strides import ManySteps, SingleSteps
+from iqa_jax.training.teaching import Teacher
 
 
 class Trainer:
@@ -61,20 +63,23 @@ class Trainer:
             self.backbone, self.origin = (
                 _backbone_of_run(name, begun) if pretrained else random_backbone(name, config.seed)
             )
+        self.teacher = Teacher(config.teacher, database, config.precision)
         self._train_step: Any = None
 
     def train(self, index: int, split: Split, folder: epath.Path) -> tuple[Model, Progress]:
         config = self.config
         seed = int(np.random.SeedSequence([config.seed, index]).generate_state(1)[0] >> 1)
         self.method.sampler(self.labels, split.train)  # refuses unfit data before any long work
-        model, inherited = self._start(index, split, seed)
+        leaks = functools.partial(self._familiar, split.test)
+        labels, taught = self.teacher.teach(self.labels, index, split.train, leaks)
+        model, inherited = self._start(index, split, seed, labels)
         refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
         trainee = _without_encoder(model) if self.cached else nnx.clone(model)
         strides, load = self._strides(model, trainee)
         batches = functools.partial(
             training_batches,
             load,
-            self.labels,
+            labels,
             split.train,
             self.method.sampler,
             batch_size=config.batch_size,
@@ -100,6 +105,7 @@ class Trainer:
             home=folder,
             card=self._card(
                 inherited.seen
+                | taught
                 | self.database.digests_behind(np.append(split.train, split.validation))
             ),
             constants={
@@ -124,7 +130,9 @@ class Trainer:
         load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
         return SingleSteps(self._train_step), load
 
-    def _start(self, index: int, split: Split, seed: int) -> tuple[Model, Inheritance]:
+    def _start(
+        self, index: int, split: Split, seed: int, labels: Labels
+    ) -> tuple[Model, Inheritance]:
         """A model ready to train, and what it took from `init`."""
         constant = self.cached and not (self.config.init or self.config.backbone.rank)
         backbone = self.backbone if constant else nnx.clone(self.backbone)
@@ -142,7 +150,7 @@ class Trainer:
             fill(model, own | inherited.arrays)
         new = own.keys() - inherited.arrays.keys()
         if not all(name.startswith((BACKBONE, SCALES)) for name in new):
-            labels, rows = self.labels.take(split.train), split.train
+            labels, rows = labels.take(split.train), split.train
             self.method.prepare(model, self.design, labels, lambda: self.features(model)[rows])
             if inherited.arrays:  # these keep their statistics
                 fill(model, named_arrays(model) | inherited.arrays)

@@ -117,3 +117,18 @@ def test_adapting_starts_at_the_solved_scores(explaining, rated, tmp_path):
 def test_a_wrong_viewing_size_is_refused(explaining, wrong):
     with pytest.raises(iqa_jax.UserError, match="native"):
         iqa_jax.load(explaining, viewing_size=wrong)
+
+
+def test_a_student_learns_its_teachers_scores_and_not_from_one_that_saw_its_test(
+    workdir, rated, tmp_path
+):
+    keys = {"teacher": workdir, "max_steps": 4, "model__strength": 0.001}
+    iqa_jax.train_and_evaluate(tiny_config(rated, "ridge", **keys), tmp_path / "student")
+    images = [rated / name for name in read_json(workdir / "split_0/images.json")["train"]]
+    taught, learned = (
+        [score.mos for score in iqa_jax.load(run).score(images)]
+        for run in (workdir, tmp_path / "student")
+    )
+    assert np.corrcoef(taught, learned)[0, 1] > 0.995
+    with pytest.raises(iqa_jax.UserError, match="test images"):
+        iqa_jax.train_and_evaluate(tiny_config(rated, "ridge", seed=5, **keys), tmp_path / "other")

@@ -137,3 +137,16 @@ def test_names_links_and_copying(page, workdir, tmp_path):
     copied = page.evaluate("navigator.clipboard.readText()")
     assert copied.splitlines() == [f"{paths[1]}/bad.png", f"{paths[1]}/../{HOSTILE}"]
     assert page.title() == "5 scored images"
+
+
+def test_filtering_by_fault(page, workdir, tmp_path):
+    faults = {"a": {"blur": 0.8, "too_dark": 0.4}, "b": {"too_dark": 0.5}, "c": {"blur": 0.1}}
+    scores = [iqa_jax.Score(50.0, path=name, faults=found) for name, found in faults.items()]
+    made, file = gallery.Gallery(tmp_path), tmp_path / "gallery.html"
+    list(made.with_thumbnails(Source(name, encode(picture())) for name in faults))
+    file.write_text(made.page(scores, iqa_jax.load(workdir), ["blur", "too_dark"]), "utf-8")
+    page.goto(file.as_uri())
+    expect(page.locator(".faults").first).to_have_text("blur 0.80, too dark 0.40")
+    for choice, names in {"too_dark": ["a", "b"], "blur": ["a"], "none": ["c"]}.items():
+        page.select_option("#fault", choice)
+        assert shown(page) == names

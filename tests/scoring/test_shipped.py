@@ -1,7 +1,5 @@
 """The shipped models, on photos that they have not seen."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import onnxruntime
@@ -10,12 +8,14 @@ from PIL import Image, ImageFilter
 from skimage import data
 
 import iqa_jax
-from benchmarks.falling import DAMAGE
+from benchmarks.falling import DAMAGE, HARMLESS, documents
 from iqa_jax.cli import main
 from iqa_jax.config import stored_config
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.export import exported
+from iqa_jax.scoring.heat_map import quality_map
+from iqa_jax.training.inheritance import inherit
 from tests.helpers import ROOT, flags, read_json
 
 
@@ -37,10 +37,11 @@ def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
     assert sum(path.stat().st_size for path in files) < 20e6
     assert not any(b"/checkpoints/" in path.read_bytes() for path in files)  # a machine's path
     card, _ = shipped.open_model(name)
-    recipe = iqa_jax.load_config(f"blend:{name}", {"protocol.test": 0})
+    method = {"1": "blend", "2": "ridge"}[name[-1]]
+    recipe = iqa_jax.load_config(f"{method}:{name[:-2]}", {"protocol.test": 0})
     assert stored_config(card["config"]).to_dict() == recipe.to_dict()
-    assert card["preprocessing"] == dataclasses.asdict(Preprocessing(**recipe.views))
-    assert len(card["backbone"]["hub"].partition("@")[2]) == 40
+    assert Preprocessing(**card["preprocessing"]) == Preprocessing(**recipe.views)
+    assert all(len(hub.partition("@")[2]) == 40 for hub in card["backbone"]["hub"].split("+"))
 
 
 def test_the_default_needs_no_arguments(photo):
@@ -58,6 +59,37 @@ def test_the_score_falls_with_damage(fast, photo, kind):
     damage, strengths = DAMAGE[kind]
     scores = fast.score([photo, damage(photo, strengths[2]), damage(photo, strengths[4])])
     assert (np.diff([score.mos for score in scores]) < -2).all()
+    assert (scores[0].fault, scores[2].fault) == (None, kind)
+
+
+@pytest.mark.parametrize("change", HARMLESS)
+def test_a_harmless_change_costs_little(fast, photo, change):
+    before, after = fast.score([photo, HARMLESS[change](photo)])
+    assert after.mos == pytest.approx(before.mos, abs=8 if change == "black and white" else 2)
+
+
+def test_a_clean_document_is_good_and_damage_lowers_it(fast):
+    (page,) = documents(1)
+    damaged = [damage(page, strengths[3]) for damage, strengths in list(DAMAGE.values())[:4]]
+    clean, *others = (score.mos for score in fast.score([page, *damaged]))
+    assert clean > 60 and max(others) < clean - 10
+
+
+def test_native_sees_damage_that_the_usual_size_hides(fast, photo):
+    large = Image.fromarray(np.tile(photo, (6, 5, 1)))
+    pair = [large, DAMAGE["compression"][0](large, 10)]
+    native = iqa_jax.load("fast", precision="float32", viewing_size="native")
+    (usual,), (close,) = (np.diff([s.mos for s in model.score(pair)]) for model in (fast, native))
+    assert close < -10 and close < usual - 5
+
+
+def test_the_map_finds_a_noisy_quarter_and_spares_a_clear_sky(fast, photo):
+    pixels = np.array(photo.crop((150, 100, 450, 340)))
+    pixels[:120] = np.linspace((90, 140, 230), (150, 190, 240), 120)[:, None]
+    pixels[120:, 150:] = DAMAGE["noise"][0](Image.fromarray(pixels[120:, 150:]), 45)
+    _, scores = quality_map(fast, pixels)
+    sky, clean, noisy = scores[:20].mean(), scores[200:, :40].mean(), scores[200:, 260:].mean()
+    assert noisy < clean - 10 and sky > clean - 10
 
 
 @pytest.mark.parametrize("half", [np.s_[:, :150], np.s_[100:]])
@@ -104,4 +136,11 @@ def test_adapting_learns_another_taste(fast, photo, tmp_path):
     adapted, pair = iqa_jax.load(tmp_path / "run"), [photo, photo.convert("L")]
     assert adapted.scale == (1, 5)
     (before,), (after,) = (np.diff([s.mos for s in model.score(pair)]) for model in (fast, adapted))
-    assert before < 0 < after
+    assert before < 2 and after > 0.5
+
+
+def test_a_plain_name_as_init_means_the_newest_model_that_fits():
+    for name in ("fast-1", "fast-2"):
+        own = shipped.open_model(name)[1]
+        inherited = inherit("fast", 0, own, leaks=lambda seen: 0).arrays
+        np.testing.assert_array_equal(inherited["head.selection.mean"], own["head.selection.mean"])

@@ -29,7 +29,7 @@ class Head(nnx.Module):
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         x = self.selection(features, mask).reshape(len(features), -1)
         prediction = of_bells(self.solved(x), self.task.scale.levels)
-        return prediction._replace(faults=self.faults and self.faults(x).clip(0, 1))
+        return prediction._replace(faults=self.faults(x).clip(0, 1) if self.faults else None)
 
 
 def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
@@ -43,6 +43,8 @@ def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Mod
 def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
     head, settings, x = model.head, design.model, features()
     head.selection.fit(lambda: x)
+    early = _early(model.encoder.backbone)[-x.shape[-1] :]
+    head.selection.scale[...] *= np.where(early, settings.early_weight, 1)[None, None]
     x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
     x *= np.asarray(head.selection.scale[...])[None]
     ridge, database = Ridge(x.reshape(len(x), -1)), labels.database
@@ -66,6 +68,12 @@ def prepare(model: Model, design: Design, labels: Labels, features: Features) ->
     if head.faults and proxy.any():
         common = Offsets(np.zeros_like(database), _FREE)
         fit(head.faults, _faults(labels, head.task, proxy), settings.fault_strength, [common])
+
+
+def _early(backbone: Backbone) -> np.ndarray:
+    """For each channel, whether it is of the first third of its network's stages."""
+    members = [member.widths for member in getattr(backbone, "members", [backbone])]
+    return np.concatenate([np.repeat(np.arange(len(w)) < len(w) // 3, w) for w in members])
 
 
 def _unusual_spreads(labels: Labels, task: Task) -> np.ndarray:
