@@ -88,7 +88,7 @@ def documents(count: int = 10) -> Iterator[Image.Image]:
 
 
 def ladders(score: Scoring, pictures: list[Image.Image], kinds: Iterable[str]) -> list[list[str]]:
-    """For each kind: the pairs two or more levels apart that fall; and from level 3 on, its name."""
+    """For each kind: pairs two or more levels apart that fall; and from level 3 on, its name."""
     clean, rows = score(pictures), []
     pairs = [(a, b) for a, b in itertools.combinations(range(6), 2) if b - a >= 2]
     for kind in kinds:
@@ -108,10 +108,10 @@ def report(score: Scoring, groups: dict[str, list[Image.Image]], damaged: int) -
     for name, pictures in groups.items():
         clean = score(pictures)
         mos, accused = np.array([s.mos for s in clean]), sum(s.fault is not None for s in clean)
-        yield f"{len(mos)} {name}: mean {mos.mean():.1f}, {sum(mos > 60)} over 60, {accused} accused"
+        yield f"{len(mos)} {name}: {sum(mos > 60)} over 60, {accused} accused of a fault"
         for change, make in HARMLESS.items() if name == "photos" else ():
             gaps = np.array([s.mos for s in score(map(make, pictures))]) - mos
-            yield f"  {change}: {gaps.mean():+.1f} on average, {gaps.min():+.1f} to {gaps.max():+.1f}"
+            yield f"  {change}: mean {gaps.mean():+.1f}, {gaps.min():+.1f} to {gaps.max():+.1f}"
         kinds, count = (DAMAGE, damaged) if name == "photos" else (ON_SCREENS, damaged // 2)
         yield table([["", "in order", "named"], *ladders(score, pictures[:count], kinds)])
 

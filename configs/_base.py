@@ -42,7 +42,7 @@ def base_config(
             "select": "last",  # or "best": the look with the highest validation SRCC
             "init": "",  # a workdir or a shipped model, whose layers of the same name start this
             "restandardize": False,  # standardise features on this run's images, not on `init`'s
-            "teacher": "",  # a workdir or a shipped model, whose MOS are learned in place of the labels
+            "teacher": "",  # a workdir or shipped model, whose MOS replace the training labels
             "precision": "auto",  # "float32" or "bfloat16"; or for cached features, "int8"
             "remat": False,  # compute activations twice, to save memory
             "checkpoint_seconds": 120.0,

@@ -20,7 +20,9 @@ from iqa_jax.labels import Scale
 
 _USUAL_BYTES = 2**19
 _PHOTO_SIDE = 512  # the shorter one: about what people saw when they rated such damage
-_RENDERED = 0.4  # the share of the screens that are drawn here
+_RENDERED = (
+    0.4  # the share of the screens that are drawn here; a third as many pages of text follow
+)
 _LAST_STEPS = ("jpeg", "jpeg", "white_noise", "grain", "webp")  # of mixed damage
 # On white paper these do no harm, or all of it at once.
 _PHOTOS_ONLY = (
@@ -60,6 +62,9 @@ class Everyday(Builder):
         if not cleaned:
             raise UserError(f"There are no images that show much in {files.root}. Check the path.")
         pages = [_file(f"page{n:03}", "", functools.partial(_page, n)) for n in range(drawn)]
+        pages += [
+            _file(f"text{n:03}", "", functools.partial(_page, n, True)) for n in range(drawn // 3)
+        ]
         each = self.options.get("per_photo", 5)
         entries = [entry for file in cleaned + pages for entry in _versions(file, each, screens)]
         return Listing(entries, Scale(0, 100))
@@ -87,10 +92,10 @@ def _opened(file: File) -> Image.Image:
         return image
 
 
-def _page(number: int) -> Image.Image:
-    from iqa_jax.databases.generated.pages import rendered
+def _page(number: int, only_text: bool = False) -> Image.Image:
+    from iqa_jax.databases.generated.pages import rendered, typed
 
-    return rendered(number)
+    return typed(number) if only_text else rendered(number)
 
 
 def _shows_much(file: File) -> bool:

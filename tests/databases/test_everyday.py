@@ -12,7 +12,7 @@ from iqa_jax import UserError
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.generated import everyday
 from iqa_jax.databases.generated.distortions import STRENGTHS, distort
-from iqa_jax.databases.generated.pages import rendered
+from iqa_jax.databases.generated.pages import rendered, typed
 from iqa_jax.images.decoding import decoded
 from tests.helpers import picture
 
@@ -54,6 +54,7 @@ def test_screens_pass_over_empty_windows_and_add_drawn_pages(tmp_path):
 
 def test_each_kind_of_page_is_drawn():
     assert all(np.asarray(rendered(number)).std() > 5 for number in range(1, 6))
+    assert np.asarray(typed(0)).std() > 5
 
 
 def test_biq2021_has_its_own_split_and_names_in_any_case(tmp_path):

@@ -31,6 +31,17 @@ def test_the_solution_is_least_squares_with_a_column_for_each_offset(seed):
     np.testing.assert_allclose(left, y - x @ kernel)
 
 
+def test_an_exact_sum_is_an_observation_without_noise():
+    rng = np.random.default_rng(0)
+    x, y, gap = rng.normal(size=(20, 30)), rng.normal(size=(20, 1)), np.eye(20)[0] - np.eye(20)[1]
+    kernel, left = Ridge(x).solve(y, 5.0, exact=[gap])
+    a, b = (np.vstack([m, 1e4 * gap @ m]) for m in (x, y))
+    np.testing.assert_allclose(
+        kernel, np.linalg.solve(a.T @ a + 5 * np.eye(30), a.T @ b), atol=1e-5
+    )
+    assert gap @ left == pytest.approx(0, abs=1e-9)
+
+
 def test_a_database_without_deviations_teaches_the_mos_alone_and_a_proxy_nothing(rated):
     scales = (Scale(0, 1),) * 2
     task = Task(Scale(0, 1), other_scales=scales, proxies=(2,), without_sos=(1, 2))

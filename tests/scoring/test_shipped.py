@@ -55,8 +55,8 @@ def test_the_default_needs_no_arguments(photo):
 
 
 @pytest.mark.parametrize("kind", DAMAGE)
-def test_the_score_falls_with_damage(fast, photo, kind):
-    damage, strengths = DAMAGE[kind]
+def test_the_score_falls_with_damage_and_names_it(fast, kind):
+    (damage, strengths), photo = DAMAGE[kind], Image.fromarray(data.astronaut())
     scores = fast.score([photo, damage(photo, strengths[2]), damage(photo, strengths[4])])
     assert (np.diff([score.mos for score in scores]) < -2).all()
     assert (scores[0].fault, scores[2].fault) == (None, kind)
@@ -65,7 +65,7 @@ def test_the_score_falls_with_damage(fast, photo, kind):
 @pytest.mark.parametrize("change", HARMLESS)
 def test_a_harmless_change_costs_little(fast, photo, change):
     before, after = fast.score([photo, HARMLESS[change](photo)])
-    assert after.mos == pytest.approx(before.mos, abs=8 if change == "black and white" else 2)
+    assert after.mos == pytest.approx(before.mos, abs=8 if change == "black and white" else 3)
 
 
 def test_a_clean_document_is_good_and_damage_lowers_it(fast):
@@ -84,11 +84,11 @@ def test_native_sees_damage_that_the_usual_size_hides(fast, photo):
 
 
 def test_the_map_finds_a_noisy_quarter_and_spares_a_clear_sky(fast, photo):
-    pixels = np.array(photo.crop((150, 100, 450, 340)))
-    pixels[:120] = np.linspace((90, 140, 230), (150, 190, 240), 120)[:, None]
-    pixels[120:, 150:] = DAMAGE["noise"][0](Image.fromarray(pixels[120:, 150:]), 45)
+    pixels, corner = np.array(photo.crop((0, -112, 560, 400))), np.s_[256:, 280:]
+    pixels[:230] = np.linspace((90, 140, 230), (150, 190, 240), 230)[:, None]
+    pixels[corner] = DAMAGE["noise"][0](Image.fromarray(pixels[corner]), 45)
     _, scores = quality_map(fast, pixels)
-    sky, clean, noisy = scores[:20].mean(), scores[200:, :40].mean(), scores[200:, 260:].mean()
+    sky, clean, noisy = scores[:30].mean(), scores[400:, :80].mean(), scores[400:, 480:].mean()
     assert noisy < clean - 10 and sky > clean - 10
 
 

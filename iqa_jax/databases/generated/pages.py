@@ -131,6 +131,19 @@ def rendered(number: int) -> Image.Image:
     return _scanned(page.image, rng) if kind == 2 else page.image.reduce(2)
 
 
+def typed(number: int) -> Image.Image:
+    """A page of nothing but small print."""
+    rng = np.random.RandomState([1, number])
+    width = rng.randint(560, 1100)
+    page = _Page(rng, (width, int(width * rng.uniform(1.25, 1.45))), dark=False)
+    page.type_size, margin = int(width * rng.uniform(0.024, 0.042)), width // 5
+    step = round(page.type_size * rng.uniform(1.15, 1.6))
+    for y in range(margin, int(page.image.height * rng.uniform(0.6, 0.94)), step):
+        if rng.rand() > 0.06 * (number % 2):
+            page.write(margin, y, (2 * width - 2 * margin) * rng.uniform(0.9, 1.08))
+    return page.image.reduce(2)
+
+
 def _scanned(image: Image.Image, rng: np.random.RandomState) -> Image.Image:
     """A good scan: a little askew, soft and grainy, on paper that is not quite white."""
     paper = image.getpixel((0, 0))

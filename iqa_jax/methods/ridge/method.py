@@ -17,6 +17,7 @@ from iqa_jax.methods.parts.score_loss import score_terms
 from iqa_jax.methods.ridge.solving import Offsets, Ridge
 
 _FREE = 10.0  # the variance of an offset that may be anything
+_HARMLESS, _MANY = 0.02, 20  # a mean loss of score, and how many images it takes to know it
 _FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
 
 
@@ -47,8 +48,9 @@ def prepare(model: Model, design: Design, labels: Labels, features: Features) ->
     head.selection.scale[...] *= np.where(early, settings.early_weight, 1)[None, None]
     x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
     x *= np.asarray(head.selection.scale[...])[None]
-    ridge, database = Ridge(x.reshape(len(x), -1)), labels.database
+    database, x = labels.database, x.reshape(len(x), -1)
     proxy = np.isin(database, head.task.proxies)
+    ridge = Ridge(x)
 
     def fit(layer: Regression, targets: np.ndarray, *arguments: object) -> np.ndarray:
         """The bias is the first database's, if it has such targets."""
@@ -62,7 +64,13 @@ def prepare(model: Model, design: Design, labels: Labels, features: Features) ->
     scales = Offsets(np.where(proxy, 0, database), _FREE)
     pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
     strengths = settings.strength / np.where(proxy, settings.proxy_weight, 1)
-    fit(head.solved.mos, labels.mos[:, None], strengths, [scales, pictures])
+    fit(
+        head.solved.mos,
+        labels.mos[:, None],
+        strengths,
+        [scales, pictures],
+        _harmless(labels, proxy),
+    )
     if not np.isnan(spreads := _unusual_spreads(labels, head.task)).all():
         fit(head.solved.spread, spreads[:, None], settings.spread_strength)
     if head.faults and proxy.any():
@@ -74,6 +82,23 @@ def _early(backbone: Backbone) -> np.ndarray:
     """For each channel, whether it is of the first third of its network's stages."""
     members = [member.widths for member in getattr(backbone, "members", [backbone])]
     return np.concatenate([np.repeat(np.arange(len(w)) < len(w) // 3, w) for w in members])
+
+
+def _harmless(labels: Labels, proxy: np.ndarray) -> list[np.ndarray]:
+    """For each change that costs next to nothing, weights for its mean gap from the originals.
+
+    Good photos are mostly JPEGs, so a fit that was not held to this would reward a fine JPEG.
+    """
+    clean, gaps = proxy & (labels.distortion < 0), []
+    for kind in np.unique(labels.distortion[proxy & ~clean]):
+        changed = (
+            proxy & (labels.distortion == kind) & np.isin(labels.reference, labels.reference[clean])
+        )
+        originals = clean & np.isin(labels.reference, labels.reference[changed])
+        if changed.sum() >= _MANY:
+            weights = changed / changed.sum() - originals / originals.sum()
+            gaps += [weights] if abs(weights @ labels.mos) < _HARMLESS else []
+    return gaps
 
 
 def _unusual_spreads(labels: Labels, task: Task) -> np.ndarray:

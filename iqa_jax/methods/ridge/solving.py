@@ -25,10 +25,12 @@ class Ridge:
         targets: Float[np.ndarray, "images outputs"],
         strength: float | Float[np.ndarray, " images"],
         offsets: Sequence[Offsets] = (),
+        exact: Sequence[Float[np.ndarray, " images"]] = (),
     ) -> tuple[Float[np.ndarray, "features outputs"], Float[np.ndarray, "images outputs"]]:
         """The kernel, and what it leaves of the targets. Images whose target is NaN are left out.
 
-        An image with a higher `strength` counts for less.
+        An image with a higher `strength` counts for less. Each of `exact` weighs the images, and
+        that sum of the fit is held to that of the targets. It must cancel all offsets.
         """
         from scipy import linalg
 
@@ -41,4 +43,12 @@ class Ridge:
         shares = np.zeros(targets.shape, covariance.dtype)
         factor = linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
         shares[known] = linalg.cho_solve(factor, targets[known].astype(covariance.dtype))
+        if exact:  # further observations without noise, eliminated in a block
+            sums = np.array(exact, covariance.dtype).T
+            across = self.products @ sums
+            through = linalg.cho_solve(factor, across[known])
+            missed = sums[known].T @ targets[known] - across.T @ shares
+            more = np.linalg.solve(sums.T @ across - across[known].T @ through, missed)
+            shares[known] -= through @ more
+            shares += sums @ more
         return self.features.T @ shares, targets - self.products @ shares
