@@ -70,7 +70,9 @@ def soft_srcc(
 ) -> Scalar:
     """`plcc` between soft ranks and true ranks. The temperature is in standard deviations."""
     check_shapes(predicted, target, rank=1)
-    soft = jax.nn.sigmoid(differences(_standardize(predicted, floor)) / temperature)
+    # Fused arithmetic can leave a score less itself just off zero, which the division magnifies.
+    gaps = differences(_standardize(predicted, floor)) * (1 - jnp.eye(len(predicted)))
+    soft = jax.nn.sigmoid(gaps / temperature)
     return plcc(soft.mean(1), order(target).mean(1))
 
 

@@ -39,7 +39,8 @@ def test_local_weights_match_pytorch_without_the_network(name, monkeypatch):
 def test_torchvisions_networks_match_pytorch(name):
     backbone, _ = load_backbone(str(BACKBONES / f"torchvision/{name}.pth"))
     check_against_pytorch(backbone, name)
-    assert backbone.stages[-1] in backbone.above(1) and backbone.stages[0] not in backbone.above(1)
+    above = list(map(id, backbone.above(1)))
+    assert id(backbone.stages[-1]) in above and id(backbone.stages[0]) not in above
 
 
 @pytest.mark.parametrize("name", [key for key in GOLDEN if "--" in key and ":" not in key])

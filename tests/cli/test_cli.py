@@ -22,7 +22,7 @@ def test_help_imports_nothing_heavy():
     ("command", "status", "message"),
     [
         ("train --config gcn_maper", 2, "Did you mean 'gcn_mapper'"),
-        ("train --config gcn_mapper:fast", 2, "quick, paper"),
+        ("train --config gcn_mapper:fast", 2, "quick, short, paper"),
         ("train --config gcn_mapper --config.data.pth=x", 2, "Did you mean 'data.path'"),
         ("train --config gcn_mapper --config.splits=two", 2, "whole number"),
         ("train --config gcn_mapper --config.batch_size=0", 2, "1 or more"),
@@ -52,7 +52,10 @@ def test_a_mistake_gets_one_message(command, status, message, capsys, tmp_path, 
 
 @pytest.mark.parametrize("name", config_names())
 def test_a_config_by_name_is_its_file(name):
-    usual, other = ("default", "fast") if name in ("blend", "adapt") else ("quick", "paper")
+    usual, other = (
+        ("default", "fast") if name in ("blend", "adapt", "ridge") else ("quick", "paper")
+    )
+    other = usual if name in ("brisque", "niqe") else other
     assert load_config(f"{ROOT}/configs/{name}.py:{other}") == load_config(f"{name}:{other}")
     assert load_config(name) == load_config(f"{name}:{usual}")
 

@@ -14,8 +14,8 @@ from iqa_jax.databases.database import open_database
 from iqa_jax.databases.generated.similarity import mdsi
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.labels import Labels, Scale
-from iqa_jax.methods import blend
 from iqa_jax.methods.base import Task
+from iqa_jax.methods.models import build_loss
 from iqa_jax.methods.parts.prediction import LearnedScales, Prediction
 from iqa_jax.methods.parts.sampling import with_partners
 from tests.helpers import picture, read_csv, read_json, small_config, tiny_config
@@ -148,7 +148,7 @@ def test_proxy_labels_only_pull_pairs_apart(rated):
     labels = Labels(jnp.array([0.9, 0.7]), ones * 0.1, shares, ones, jnp.array([1, 2]), ones, ones)
 
     def total(mos):
-        return sum(blend.loss(config, task, Prediction(mos, ones * 0.2, shares), labels).values())
+        return sum(build_loss(config, task)(Prediction(mos, ones * 0.2, shares), labels).values())
 
     milder, stronger = jax.grad(total)(jnp.array([0.3, 0.3]))
     assert milder == -stronger < 0

@@ -22,7 +22,7 @@ def test_another_distortion_of_a_seen_photo_is_no_test_image(rated, mixture, mon
 
     def start(test, **keys):
         trainer = Trainer(small_config(rated, init="earlier", **keys), mixture)
-        trainer._start(0, Split(np.arange(12, 60), np.arange(0), np.array(test)), seed=0)
+        trainer._start(0, Split(np.arange(12, 60), np.arange(0), np.array(test)), 0, trainer.labels)
 
     with pytest.raises(UserError, match="2 of split 0's test images"):
         start([1, 3, 6])
@@ -35,7 +35,7 @@ def test_features_are_standardised_anew_only_if_asked(rated, mixture, workdir):
     heads = {}
     for anew in (False, True):
         trainer = Trainer(small_config(rated, init=workdir, restandardize=anew), mixture)
-        model, _ = trainer._start(0, split, seed=0)
+        model, _ = trainer._start(0, split, 0, trainer.labels)
         selected = model.head.selection(trainer.features(model)[split.train], None)
         assert (np.abs(selected.mean(0)).max() < 1e-4) == anew
         heads[anew] = model.head.mapper.second[...]

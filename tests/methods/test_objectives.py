@@ -112,7 +112,7 @@ def test_graph_iqa_eq_10(soft, anchor_only):
     prediction = Prediction(None, extras={"codes": codes, "levels": levels})
     assert terms("graph_iqa_pretrain", prediction, labels, **keys) == pytest.approx(expected, 1e-4)
     loss = build_loss(load_config("graph_iqa_pretrain:paper", keys), TASK)
-    (_, _, _, _, pulls) = jax.jit(jax.grad(lambda p: sum(loss(p, labels).values())))(prediction)
+    pulls = jax.jit(jax.grad(lambda p: sum(loss(p, labels).values())))(prediction).extras
     for pull in pulls.values():
         assert [part.any() for part in np.array(pull)] == [True, not anchor_only, not anchor_only]
 

@@ -8,7 +8,9 @@ from iqa_jax.methods.models import build_loss
 from iqa_jax.training.step import Learning, initial_state, make_step
 from tests.helpers import TASK, abstract_model, blank_batch
 
-PAPERS = [name for name in config_names() if name not in ("adapt", "blend")]
+PAPERS = [
+    name for name in config_names() if name not in ("adapt", "blend", "brisque", "niqe", "ridge")
+]
 
 
 def paper_step(name, **keys):
