@@ -13,7 +13,7 @@ from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.evaluation.metrics import srcc
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.ridge.method import condense
+from iqa_jax.methods.parts.pooling import merge_views
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.inference import Head
 from iqa_jax.scoring.scorer import restore
@@ -31,7 +31,7 @@ def without(section: str, preset: str, folder: Path) -> tuple[str, float | None]
     config.teacher = config.teacher and str(folder / f"default-{section}")
     iqa_jax.train_and_evaluate(config, workdir)
     model = restore(*shipped.open_model(str(workdir)), config.precision)
-    features = HeldFeatures(Mixture([database]), Preprocessing(**config.views), condense)(model)
+    features = HeldFeatures(Mixture([database]), Preprocessing(**config.views), merge_views)(model)
     predicted = np.asarray(Head(model.head)(features, batch_size=32).mos)
     return database.name, srcc(predicted, database.labels().mos[: len(database)])
 

@@ -10,7 +10,13 @@ from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.parts.bell import SolvedBells, of_bells
-from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, selected_pools
+from iqa_jax.methods.parts.pooling import (
+    Pooled,
+    PooledStages,
+    Selection,
+    merge_views,
+    selected_pools,
+)
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.sampling import with_partners
 from iqa_jax.methods.parts.score_loss import score_terms
@@ -93,8 +99,4 @@ def prepare(model: Model, design: Design, labels: Labels, features: Features) ->
     selection.scale[...] *= (weights / np.sqrt(np.mean(weights**2)))[None, None]
 
 
-def condense(model: Model, features: np.ndarray) -> np.ndarray:
-    return model.head.selection.merge(features, None)
-
-
-METHOD = Method(build, loss, prepare, with_partners, condense)
+METHOD = Method(build, loss, prepare, with_partners, merge_views)

@@ -161,3 +161,8 @@ def selected_pools(backbone: Backbone, design: Design) -> tuple[PooledStages, Se
 def fit_selection(model: Model, design: Design, labels: Labels, features: Features) -> None:
     """A method's `prepare`, where its head has nothing else to fit."""
     model.head.selection.fit(features)
+
+
+def merge_views(model: Model, features: np.ndarray) -> np.ndarray:
+    """A method's `condense`, where its head reads only the mean of each kind of view."""
+    return model.head.selection.merge(features, None)

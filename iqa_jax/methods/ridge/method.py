@@ -11,7 +11,7 @@ from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.parts.bell import Regression, SolvedBells, of_bells
 from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
-from iqa_jax.methods.parts.pooling import Pooled, Selection, selected_pools
+from iqa_jax.methods.parts.pooling import Pooled, Selection, merge_views, selected_pools
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.score_loss import score_terms
 from iqa_jax.methods.ridge.solving import Offsets, Ridge
@@ -133,8 +133,4 @@ def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     }
 
 
-def condense(model: Model, features: np.ndarray) -> np.ndarray:
-    return model.head.selection.merge(features, None)
-
-
-METHOD = Method(build, loss, prepare, condense=condense)
+METHOD = Method(build, loss, prepare, condense=merge_views)
