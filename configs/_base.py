@@ -142,13 +142,14 @@ def published(config: ConfigDict, backbone: str, **views: Any) -> None:
     config.edition, config.protocol.validation_contents = 2, 5
 
 
-def shorten(config: ConfigDict, epochs: int, learning_rate: float) -> None:
+def shorten(config: ConfigDict, head_rate: float) -> None:
     """From `paper` to `short`: one split of a ResNet-50's upper half, on small crops.
 
-    The head learns at `learning_rate`, and the backbone at a tenth of it.
+    These weights' kernels are over ten times as large as torchvision's, and so is their rate.
     """
-    config.update(splits=1, batch_size=16, epochs=epochs, max_steps=0, validate_epochs=2)
-    config.backbone.update(name="resnet50_tv", mode="tuned", statistics="fixed", frozen_stages=2)
-    config.views.update(size=224, whole=False, crops=5, train_crops=1, viewing_size=512, stretch=0)
-    config.optimizer.update(learning_rate=learning_rate, backbone_factor=0.1)
-    config.optimizer.update(schedule="cosine", warmup=0.05)
+    config.update(splits=1, batch_size=16, epochs=6, max_steps=0, select="last")
+    config.protocol.update(validation=0.0, validation_contents=0)
+    config.backbone.update(name="resnet50", mode="tuned", statistics="fixed", frozen_stages=2)
+    config.views.update(size=160, whole=False, crops=9, train_crops=1, viewing_size=384, stretch=0)
+    config.optimizer.update(learning_rate=head_rate, backbone_factor=round(5e-4 / head_rate, 3))
+    config.optimizer.update(schedule="cosine", warmup=0.1)

@@ -37,7 +37,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
     if config.backbone.name == "resnet50_tv":
         config.backbone.statistics = "fixed"
     if preset == "short":
-        shorten(config, epochs=12, learning_rate=3e-4)
+        shorten(config, head_rate=1e-3)
     if preset == "cnniqa":  # it starts from nothing
         config.views.train_crops = 32
         config.model.dropout = 0.5

@@ -26,9 +26,9 @@ def get_config(preset: str = "quick") -> ConfigDict:
     if preset != "quick":
         config.edition, config.protocol.logistic = 2, 5
     if preset == "short":
-        config.update(max_steps=1000)
-        config.model.update(width=16, feature_width=128)
-        config.optimizer.learning_rate = 1e-3
+        config.update(max_steps=900)
+        config.model.update(width=8, feature_width=128)
+        config.optimizer.learning_rate = 2e-3
     if preset == "paper":
         # The authors' 201 epochs each pass over the images 16 times.
         config.update(splits=10, batch_size=32, max_steps=0, epochs=3216, validate_epochs=160)

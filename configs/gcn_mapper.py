@@ -30,6 +30,6 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
     if preset == "short":
-        shorten(config, epochs=12, learning_rate=2e-4)
+        shorten(config, head_rate=1e-4)
         config.model.update(zero_start=True, glove="")
     return config

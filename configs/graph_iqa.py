@@ -26,5 +26,5 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(edge_summary="self", gaussian=True, gaussian_for="authentic")
         config.model.graph = "per_batch"
     if preset == "short":
-        shorten(config, epochs=12, learning_rate=1e-4)
+        shorten(config, head_rate=1e-4)
     return config

@@ -21,8 +21,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(code_width=256, min_photos=30)
         config.loss.update(anchor_only=True, by_severity=False)
     if preset == "short":
-        shorten(config, epochs=1, learning_rate=1e-4)
-        config.update(batch_size=8, max_steps=400)
-        config.data.per_photo = 25
-        config.protocol.update(test=0.05, validation=0.0)
+        shorten(config, head_rate=1e-4)
+        config.update(batch_size=8, max_steps=200)
+        config.data.update(photos=100, per_photo=25)
+        config.protocol.test = 0.05
     return config
