@@ -1,6 +1,7 @@
 """What is measured, and against whom."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -36,10 +37,12 @@ class Cases:
         return self._forward("dinov2_small", (*self.precisions, "int8"))
 
     def step(self, statistics: str = "batch") -> Rows:
+        """`iqa-jax train` keeps freed memory, and a plain PyTorch script does not."""
         calls: dict[str, Call] = {}
-        for p in self.precisions:
-            calls[f"PyTorch {p}"] = "pytorch.fine_tuning", p, statistics, CATALOGUE["resnet50"][:2]
-            calls[f"ours {p}"] = "ours.fine_tuning", p, statistics
+        for p, keep in itertools.product(self.precisions, (False, True)):
+            name, work = p + ", keeping freed memory" * keep, (p, statistics, keep)
+            calls[f"PyTorch {name}"] = "pytorch.fine_tuning", *work, CATALOGUE["resnet50"][:2]
+            calls[f"ours {name}"] = "ours.fine_tuning", *work
         return self._race(f"resnet50 step, {statistics} statistics", calls)
 
     def fixed_step(self) -> Rows:

@@ -10,6 +10,7 @@ from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
 from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
+from iqa_jax.heap import keep_freed_memory
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.models import build_loss, build_model
@@ -17,9 +18,13 @@ from iqa_jax.methods.parts.pooling import PooledStages
 from iqa_jax.nn.layers import set_precision
 from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.scoring.inference import Encoder
+from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch, training_batches
 from iqa_jax.training.step import Learning, initial_state, make_step
+from iqa_jax.training.strides import SingleSteps
 from iqa_jax.training.trainer import Trainer
+
+_MOST_STEPS = 1000
 
 
 def forward(precision: str, name: str) -> Work:
@@ -29,22 +34,19 @@ def forward(precision: str, name: str) -> Work:
     return lambda: next(encoder([images]))[:, 0]
 
 
-def fine_tuning(precision: str, statistics: str) -> Work:
+def fine_tuning(precision: str, statistics: str, keep_memory: bool) -> Work:
+    if keep_memory:
+        keep_freed_memory()
     keys = {"precision": precision, "loss.score": "mse", "backbone.statistics": statistics}
     config = iqa_jax.load_config("dcq:resnet50", keys)
-    task = Task(Scale(0, 1))
+    task, learning = Task(Scale(0, 1)), Learning.of(config)
     model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
-    step, state = (
-        make_step(model, build_loss(config, task), Learning.of(config)),
-        jax.tree.map(np.array, initial_state(model, Learning.of(config))),
-    )
+    steps = SingleSteps(make_step(model, build_loss(config, task), learning))
+    state = cluster.place(initial_state(model, learning), cluster.shardings()[0])
     batch = Batch(pixels(TRAINING)[:, None], Labels(np.linspace(0, 1, TRAINING[0]), *[None] * 5))
-
-    def work() -> None:
-        nonlocal state
-        state, _ = jax.block_until_ready(step(state, batch, 0, 1, 0))
-
-    return work
+    spans = [range(step, step + 1) for step in range(_MOST_STEPS)]
+    strides = steps(state, [batch] * _MOST_STEPS, spans, _MOST_STEPS, 0)
+    return lambda: jax.block_until_ready(next(strides))[1]
 
 
 def device() -> tuple[str, str]:

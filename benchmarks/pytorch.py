@@ -9,6 +9,7 @@ import torch
 import transformers
 
 from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
+from iqa_jax.heap import keep_freed_memory
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 transformers.logging.set_verbosity_error()
@@ -43,7 +44,11 @@ def forward(precision: str, published: tuple[str, str]) -> Work:
     return lambda: averages(network, _tensor(images), precision).cpu().numpy()
 
 
-def fine_tuning(precision: str, statistics: str, published: tuple[str, str]) -> Work:
+def fine_tuning(
+    precision: str, statistics: str, keep_memory: bool, published: tuple[str, str]
+) -> Work:
+    if keep_memory:
+        keep_freed_memory()
     network = _network(published).train(statistics == "batch")
     head = torch.nn.Linear(2048, 1, device=DEVICE)
     optimizer = torch.optim.Adam([*network.parameters(), *head.parameters()], 5e-5)

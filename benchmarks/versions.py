@@ -1,5 +1,6 @@
 """Work that today's code and the first release can both do, through their public interface."""
 
+import compileall
 import io
 import subprocess
 import sys
@@ -40,7 +41,9 @@ def scoring(version: Path, model: str, precision: str, photos: Path) -> Work:
 
 
 def command(version: Path, *words: Any) -> Work:
-    """`iqa-jax`, in a new process each time."""
+    """`iqa-jax`, in a new process each time, with its bytecode at hand as after an install."""
+    for package in ("iqa_jax", "configs", "datasets"):
+        compileall.compile_dir(version / package, quiet=2)
 
     def work() -> None:
         line = [sys.executable, "-m", "iqa_jax", *map(str, words)]

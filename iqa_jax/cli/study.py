@@ -5,6 +5,7 @@ from pathlib import Path
 
 from iqa_jax.cli.common import keep_compilations
 from iqa_jax.cli.score import _shard
+from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log, write_atomically
 
 _EPILOG = """\
@@ -33,6 +34,8 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    keep_freed_memory()
+
     import filelock
 
     from iqa_jax.evaluation import text

@@ -5,6 +5,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 
 from iqa_jax.cli.common import keep_compilations
+from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log
 from iqa_jax.training.launchers import find_launch
 
@@ -29,6 +30,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from iqa_jax.config import flatten, load_config
 
+    keep_freed_memory()
     config = load_config(arguments.config, arguments.overrides)
     if arguments.print_config:
         print(*(f"{key}={value}" for key, value in flatten(config.to_dict()).items()), sep="\n")

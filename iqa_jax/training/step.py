@@ -94,7 +94,7 @@ def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[...
     return jax.grad(objective, has_aux=True)
 
 
-def make_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+def make_step(model: Model, loss: Loss, learning: Learning) -> jax.stages.Wrapped:
     step = _plain_step(model, loss, learning)
     return jax.jit(step, donate_argnums=0, compiler_options=training_options())
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from iqa_jax.heap import return_freed_memory
 from iqa_jax.methods.base import Terms
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch
@@ -18,7 +19,7 @@ Stride = tuple[State, list[Terms]]  # the state after some steps, and each one's
 
 @dataclasses.dataclass(frozen=True)
 class SingleSteps:
-    step: Callable[..., tuple[State, Terms]]  # from `make_step`
+    step: jax.stages.Wrapped  # from `make_step`
     longest = 1
 
     def __call__(
@@ -27,7 +28,11 @@ class SingleSteps:
         """One stride for each span of steps. It takes the buffers of the state before it."""
         by_row = cluster.shardings()[1]
         for span, batch in zip(spans, batches, strict=True):
-            state, terms = self.step(state, cluster.place(batch, by_row), span.start, *rest)
+            arguments = state, cluster.place(batch, by_row), span.start, *rest
+            if span is spans[0]:  # so that the compiler's memory and the step's do not add up
+                self.step.lower(*arguments).compile()
+                return_freed_memory()
+            state, terms = self.step(*arguments)
             yield state, [jax.device_get(terms)]
 
 
