@@ -8,6 +8,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -71,6 +72,13 @@ class Encoder(_Compiled):
         pixels = jax.ShapeDtypeStruct((1, size, size, 3), np.uint8)
         return _encode.lower(self.graph, state, pixels).as_text()
 
+    def compile(self, size: int) -> None:
+        """For views of this size, ahead of the first."""
+        if self.int8 is None:
+            shape = self._chunk_size(size**2), size, size, 3
+            pixels = jax.ShapeDtypeStruct(shape, np.uint8, sharding=self.by_row)
+            _encode.lower(self.graph, self.state, pixels).compile()
+
     def __call__(self, images: Iterable[Views]) -> Iterator[np.ndarray]:
         """Each image's features, in order. An image without views passes through empty."""
         counts: collections.deque[int] = collections.deque()
@@ -94,9 +102,7 @@ class Encoder(_Compiled):
         views = itertools.chain([first], views)
         if self.int8 is not None:
             return self._in_int8(self.int8, len(first))(views)
-        # A CPU is quickest on what fits its cache; an accelerator needs more to be busy.
-        on_cpu = jax.default_backend() == "cpu"
-        size = self.devices * max(1, (2**17 if on_cpu else 2**22) // first[..., 0].size)
+        size = self._chunk_size(first[..., 0].size)
 
         def encode(chunk: list[np.ndarray]) -> np.ndarray:
             pixels = jax.device_put(_pad(np.stack(chunk), size), self.by_row)
@@ -104,7 +110,11 @@ class Encoder(_Compiled):
 
         chunks = iter(lambda: list(itertools.islice(views, size)), [])
         # With a chunk for each core, none waits for the others at the end of every layer.
-        return in_threads(encode, chunks) if on_cpu and self.devices == 1 else map(encode, chunks)
+        return (in_threads if _on_cpu() and self.devices == 1 else map)(encode, chunks)
+
+    def _chunk_size(self, pixels: int) -> int:
+        """A CPU is quickest on what fits its cache; an accelerator needs more to be busy."""
+        return self.devices * max(1, (2**17 if _on_cpu() else 2**22) // pixels)
 
     def _in_int8(self, made: dict[int, Int8Encoder], size: int) -> Int8Encoder:
         if size not in made:
@@ -144,10 +154,17 @@ class Predictor:
 
     def __init__(self, model: Model, preprocessing: Preprocessing, recipe: str = ""):
         self.encoder, self.head = Encoder(model.encoder, recipe), Head(model.head)
-        self.pad_views = preprocessing.crops < 0
+        self.size, self.pad_views = preprocessing.size, preprocessing.crops < 0
+        self.compiled = False
 
     def __call__(self, images: Iterable[Views]) -> Iterator[Prediction | None]:
         """Each prediction is a batch of one. An image without views gives None."""
+        images = iter(images)
+        if not self.compiled:
+            with ThreadPoolExecutor(1) as pool:  # while the first image is read
+                pool.submit(self.encoder.compile, self.size)  # its errors will come again
+                images = itertools.chain(list(itertools.islice(images, 1)), images)
+            self.compiled = True
         for features in self.encoder(images):
             yield self.head(features[None], 1, self.pad_views) if len(features) else None
 
@@ -184,6 +201,10 @@ def _from_pixels(
 
 def stack(predictions: Iterable[Any]) -> Prediction:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *predictions)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def _pad(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:

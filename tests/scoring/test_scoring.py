@@ -1,18 +1,21 @@
 """`iqa_jax.load` and `iqa-jax score`."""
 
 import csv
+import dataclasses
 import io
 import json
 import shutil
 import statistics
 import sys
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image, ImageFilter, ImageSequence
 
 import iqa_jax
 from iqa_jax.cli import main
+from iqa_jax.scoring.inference import Predictor
 from iqa_jax.scoring.rows import COLUMNS
 from tests.helpers import encode, picture, read_csv
 from tests.images.files import pack
@@ -197,3 +200,21 @@ def test_each_folder_is_summed_up_and_an_empty_one_is_a_row(workdir, photos, tmp
     assert capsys.readouterr().err.splitlines()[-4:] == expected
     score(workdir, *words, "--resume")
     assert capsys.readouterr().err.splitlines()[-4:] == expected
+
+
+def test_compiling_ahead_of_the_first_image_is_not_done_again_for_it(scorer):
+    preprocessing = dataclasses.replace(scorer._preprocessing, size=37)  # no other test's
+    predictor, compiled = Predictor(scorer._model, preprocessing), []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        assert list(predictor([()])) == [None]
+        assert compiled.count("jit(_encode)") == 1
+        assert next(predictor([preprocessing(picture())])).mos.shape == (1,)
+        assert compiled.count("jit(_encode)") == 1
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
