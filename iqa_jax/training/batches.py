@@ -1,5 +1,6 @@
 """The Grain pipeline of training batches. A batch depends only on the seed and its step."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels
 from iqa_jax.methods.parts.sampling import Sampler
 from iqa_jax.runtime import WORKERS
+from iqa_jax.training.shuffling import shuffled
 
 Loader = Callable[[int, np.random.Generator], np.ndarray]  # a row's views or features
 _KEPT_PIXELS = 400_000_000  # 1.6 GB
@@ -56,17 +58,21 @@ def training_batches(
     """
     draw = sampler(labels, train)
 
-    def make(step: int, shuffled: np.ndarray) -> Batch:
-        whole = draw(shuffled, np.random.default_rng([seed, step]))
+    @functools.lru_cache(4)
+    def epoch(number: int) -> np.ndarray:
+        return train[shuffled(len(train), seed, number)]
+
+    def make(step: int) -> Batch:
+        places = (divmod(step * batch_size + at, len(train)) for at in range(batch_size))
+        due = np.array([epoch(number)[at] for number, at in places])
+        whole = draw(due, np.random.default_rng([seed, step]))
         rows, crops = (np.split(part, shard[1])[shard[0]].tolist() for part in whole)
         if load is None:
             return Batch(np.array(rows, np.int32), labels.take(rows))
         rngs = (np.random.default_rng([seed, step, 1 + crop]) for crop in crops)
         return Batch(np.stack(list(map(load, rows, rngs))), labels.take(rows))
 
-    epochs = grain.MapDataset.source(train.tolist()).shuffle(seed).repeat()
-    batches = epochs.batch(batch_size).map_with_index(make)[steps.start : steps.stop]
     if load is None:  # too little work to hand to threads
-        return (batches[index] for index in range(len(steps)))
+        return map(make, steps)
     options = grain.ReadOptions(num_threads=WORKERS, prefetch_buffer_size=2 * WORKERS)
-    return batches.to_iter_dataset(options)
+    return grain.MapDataset.range(steps.start, steps.stop).map(make).to_iter_dataset(options)
