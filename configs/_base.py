@@ -142,7 +142,7 @@ def published(config: ConfigDict, backbone: str, **views: Any) -> None:
     config.edition, config.protocol.validation_contents = 2, 5
 
 
-def shorten(config: ConfigDict, head_rate: float) -> None:
+def shorten(config: ConfigDict, head_rate: float, backbone_rate: float = 5e-4) -> None:
     """From `paper` to `short`: one split of a ResNet-50's upper half, on small crops.
 
     These weights' kernels are over ten times as large as torchvision's, and so is their rate.
@@ -151,5 +151,6 @@ def shorten(config: ConfigDict, head_rate: float) -> None:
     config.protocol.update(validation=0.0, validation_contents=0)
     config.backbone.update(name="resnet50", mode="tuned", statistics="fixed", frozen_stages=2)
     config.views.update(size=160, whole=False, crops=9, train_crops=1, viewing_size=384, stretch=0)
-    config.optimizer.update(learning_rate=head_rate, backbone_factor=round(5e-4 / head_rate, 3))
+    config.optimizer.learning_rate = head_rate
+    config.optimizer.backbone_factor = round(backbone_rate / head_rate, 3)
     config.optimizer.update(schedule="cosine", warmup=0.1)

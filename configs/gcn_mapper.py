@@ -30,6 +30,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
     if preset == "short":
-        shorten(config, head_rate=1e-4)
+        shorten(config, head_rate=2e-4, backbone_rate=1e-2)
+        config.backbone.update(frozen_stages=3, statistics="batch")
+        config.views.inset = True
         config.model.update(zero_start=True, glove="")
     return config

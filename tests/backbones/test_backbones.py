@@ -18,6 +18,15 @@ from tests.helpers import BACKBONES
 GOLDEN = {**np.load(BACKBONES / "golden.npz"), **np.load(BACKBONES / "torchvision/golden.npz")}
 
 
+def published(name):
+    try:
+        return load_backbone(name)
+    except UserError as error:
+        if "Could not fetch" not in str(error) or os.environ.get("CI"):
+            raise
+        pytest.skip("huggingface.co cannot be reached")
+
+
 def check_against_pytorch(backbone, name):
     pixels = np.random.RandomState(0).rand(1, *GOLDEN[f"{name}:size"], 3).astype(np.float32)
     stages = nnx.jit(lambda backbone, x: backbone(x))(backbone, pixels)
@@ -45,12 +54,7 @@ def test_torchvisions_networks_match_pytorch(name):
 
 @pytest.mark.parametrize("name", [key for key in GOLDEN if "--" in key and ":" not in key])
 def test_published_weights_match_pytorch(name):
-    try:
-        backbone, origin = load_backbone(name.replace("--", "/"))
-    except UserError as error:
-        if "Could not fetch" not in str(error) or os.environ.get("CI"):
-            raise
-        pytest.skip("huggingface.co cannot be reached")
+    backbone, origin = published(name.replace("--", "/"))
     check_against_pytorch(backbone, name)
     for entry in CATALOGUE.values():
         if origin.hub == f"{entry.repository}@{entry.revision}":

@@ -6,6 +6,7 @@ from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.methods.parts.pooling import PooledStages
 from iqa_jax.nn.arrays import named_arrays
+from tests.backbones.test_backbones import published
 from tests.helpers import BACKBONES, parameters
 
 PIXELS = np.random.RandomState(0).rand(1, 48, 64, 3).astype(np.float32)
@@ -13,7 +14,7 @@ PIXELS = np.random.RandomState(0).rand(1, 48, 64, 3).astype(np.float32)
 
 @pytest.mark.parametrize("which", ["tiny", "published"])
 def test_stages_and_embedding_match_pytorch(which):
-    backbone, _ = load_backbone(str(BACKBONES / "siglip") if which == "tiny" else "siglip_base")
+    backbone, _ = published(str(BACKBONES / "siglip") if which == "tiny" else "siglip_base")
     stages = nnx.jit(lambda backbone, x: backbone.with_tokens(x))(backbone, PIXELS)
     corners = [np.asarray(x)[0, [0, -1], [0, -1], :64] for x, _ in stages]
     ours = np.concatenate([np.ravel(corners), stages[-1][1][0]])
