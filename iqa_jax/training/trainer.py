@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -73,7 +72,7 @@ class Trainer:
         self.method.sampler(self.labels, split.train)  # refuses unfit data before any long work
         leaks = functools.partial(self._familiar, split.test)
         labels, taught = self.teacher.teach(self.labels, index, split.train, leaks)
-        model, inherited = self._start(index, split, seed, labels, leaks)
+        model, inherited = self._start(index, split, seed, labels)
         refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
         trainee = _without_encoder(model) if self.cached else nnx.clone(model)
         strides, load = self._strides(model, trainee)
@@ -132,7 +131,7 @@ class Trainer:
         return SingleSteps(self._train_step), load
 
     def _start(
-        self, index: int, split: Split, seed: int, labels: Labels, leaks: Callable[[set[str]], int]
+        self, index: int, split: Split, seed: int, labels: Labels
     ) -> tuple[Model, Inheritance]:
         """A model ready to train, and what it took from `init`."""
         constant = self.cached and not (self.config.init or self.config.backbone.rank)
@@ -140,6 +139,7 @@ class Trainer:
         model = build_model(self.config, backbone, self.task, seed)
         if self.cached:
             check_cacheable(model, self.preprocessing)
+        leaks = functools.partial(self._familiar, split.test)
         own = named_arrays(model)
         inherited = inherit(self.config.init, index, own, leaks)
         if self.config.restandardize:
