@@ -9,7 +9,8 @@ from iqa_jax.runtime import cache_dir
 
 
 def _prepared(name: str) -> list[Path]:
-    found = cache_dir("datasets").glob(f"*/{name}/**/metadata.json")
+    """In the folders of versions: TFDS keeps another file of this name beside the variants."""
+    found = cache_dir("datasets").glob(f"*/{name}/**/[0-9]*/metadata.json")
     return sorted(path for path in found if "incomplete" not in path.parent.name)
 
 

@@ -9,6 +9,7 @@ from PIL import Image
 from skimage import data
 
 from iqa_jax import UserError
+from iqa_jax.databases import catalogue
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.generated import everyday
 from iqa_jax.databases.generated.distortions import STRENGTHS, distort
@@ -71,6 +72,7 @@ def test_biq2021_has_its_own_split_and_names_in_any_case(tmp_path):
     some = open_database("biq2021/train", path=tmp_path, photos=3)
     assert len(some) == 3 and all("Train" in name for name in some.names)
     assert sorted(open_database("biq2021/test", path=tmp_path).labels().mos) == [0.1, 0.2]
+    assert f"Prepared: 3 images from {tmp_path}" in catalogue.describe("biq2021")
 
 
 def test_sr4kiqa_takes_the_images_that_are_there(tmp_path, caplog):
