@@ -61,12 +61,13 @@ class Cases:
 
     def folder(self) -> Rows:
         for work, photos in self._folders():
-            calls = {
-                f"{name} {model}": ("versions.scoring", version, model, "auto", photos)
-                for name, version in self._versions().items()
-                for model in ("default", "fast")
-            }
-            yield from self._race(work, calls)
+            for precision in self.precisions:
+                calls = {
+                    f"{name} {model}": ("versions.scoring", version, model, precision, photos)
+                    for name, version in self._versions().items()
+                    for model in ("default", "fast")
+                }
+                yield from self._race(f"{work}, {precision}", calls)
 
     def start(self) -> Rows:
         versions, photo = self._versions(), make_photos(self.scratch / "one", 1, (4000, 3000))

@@ -11,20 +11,21 @@ def get_config(preset: str = "default") -> ConfigDict:
     config.update(data4=database("everyday/photos"), data5=database("everyday/screens"))
     config.data.update(name="live_challenge", path="data/live_challenge")
     config.data2.update(name="sjtu_iqsd", path="data/sjtu_iqsd")
-    config.data3.update(name="biq2021/train", path="data/biq2021", photos=2000)
-    config.data4.update(path="data/photos")
-    config.data5.update(path="data/screenshots", photos=220, per_photo=4)
+    config.data3.update(name="biq2021/train", path="data/biq2021", photos=4000)
+    config.data4.update(path="data/photos", per_photo=7)
+    config.data5.update(path="data/screenshots", photos=220, per_photo=5)
     config.backbone.name = "dinov2_small" + "+siglip_base" * (preset == "default")
     config.teacher = "default-2" * (preset == "fast")
     config.views.update(viewing_size=512, trim=True)
     config.model = {
         **pooled_features(),
         "early_weight": 0.55,
-        "strength": 1.1 if preset == "default" else 0.4,
+        "strength": 1.3 if preset == "default" else 0.4,
+        "expert_strength": 0.5 if preset == "default" else 0.0,
         "spread_strength": 3.0,
         "fault_strength": 0.2,
-        "proxy_weight": 0.5,
-        "picture_freedom": 1.0,
+        "proxy_weight": 0.35 if preset == "default" else 0.7,
+        "picture_freedom": 1.0 if preset == "default" else 0.0,
     }
     config.model.token_weight = 0.7
     config.model.pooling = {**dict.fromkeys(config.model.pooling, False), "attended": True}

@@ -24,6 +24,7 @@ _RENDERED = (
     0.4  # the share of the screens that are drawn here; a third as many pages of text follow
 )
 _LAST_STEPS = ("jpeg", "jpeg", "white_noise", "grain", "webp")  # of mixed damage
+_JPEG_ON_SCREENS = 3  # times as often: it is their commonest damage, and the hardest to see
 # On white paper these do no harm, or all of it at once.
 _PHOTOS_ONLY = (
     "sharpen",
@@ -152,6 +153,7 @@ def _versions(clean: File, count: int, screen: bool) -> Iterator[Entry]:
     yield Entry(clean.path, clean, everyday.CLEAN, reference=clean.path, reference_image=clean)
     names = [name for name in everyday.KINDS if not (screen and name in _PHOTOS_ONLY)]
     shares = np.array([everyday.KINDS[name].share for name in names])
+    shares[names.index("jpeg")] *= _JPEG_ON_SCREENS if screen else 1
     *kinds, first = rng.choice(names, min(count, len(names)), False, shares / shares.sum()).tolist()
     yield from (damaged({kind: rng.uniform(0.7, 5.2)}) for kind in kinds)
     if rng.rand() < (0.25 if screen else 0.55):

@@ -8,13 +8,15 @@ from PIL import Image
 from skimage import data
 
 import iqa_jax
+from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.cli import main
 from iqa_jax.databases.generated import everyday
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.models import build_loss
-from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
+from iqa_jax.methods.models import build_loss, build_model, design_of
+from iqa_jax.methods.parts.faults import FAULTS, NOTICEABLE, fault_strengths, weighed
 from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.ridge.method import prepare
 from iqa_jax.methods.ridge.solving import Offsets, Ridge
 from tests.helpers import TINY, picture, read_csv, read_json, small_config, tiny_config
 
@@ -85,6 +87,34 @@ def test_a_weak_ridge_gives_its_training_images_their_own_scores(explaining, rat
         ).mean()
         < 6
     )
+
+
+def test_an_expert_corrects_the_first_databases_images_and_no_others(rated):
+    """Two databases whose raters disagree about the first feature. The others tell them apart."""
+    rng, database = np.random.default_rng(0), np.arange(400) % 2
+    config = tiny_config(rated, "ridge", model__standardize=False, model__early_weight=1.0)
+    task = Task(Scale(0, 1), other_scales=(Scale(0, 1),), without_sos=(0, 1))
+    backbone = load_backbone(config.backbone.name)[0]
+    x = np.zeros((400, *build_model(config, backbone, task, 0).head.selection.shape), np.float32)
+    x[:, 0, 0, 0], x[:, 1, 0, 0] = rng.uniform(-1, 1, 400), database - 0.5
+    mos = 0.5 + np.where(database, 0.1, 0.3) * x[:, 0, 0, 0]
+    labels = Labels(mos, mos, None, *np.zeros((3, 400), int), database)
+
+    def solved(strength):
+        config.model.expert_strength = strength
+        model = build_model(config, backbone, task, 0)
+        prepare(model, design_of(config), labels, lambda: x)
+        return 0.5 + model.head.solved(x.reshape(400, -1))[:, 0] / 10
+
+    shared, corrected, first = solved(0.0), solved(0.5), database == 0
+    assert np.abs(shared - mos)[first].max() > 0.08
+    np.testing.assert_allclose(corrected[first], mos[first], atol=0.005)
+    np.testing.assert_array_equal(corrected[~first], shared[~first])
+
+
+def test_a_trace_of_a_fault_is_named_in_a_poor_picture_and_not_in_a_good_one():
+    poor, good = weighed(np.array([[-0.1, NOTICEABLE, 0.9]] * 2), np.array([0.2, 0.8]))
+    assert poor[1] > NOTICEABLE > good[1] and (poor[0], poor[2]) == (0, 1)
 
 
 def test_explain_appends_columns_and_resumes_only_with_them(explaining, tmp_path, capsys):

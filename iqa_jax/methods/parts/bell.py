@@ -10,6 +10,7 @@ Bells = Float[Array, "batch 2"]  # in tenths: the centre less a half, and the lo
 
 _USUAL_WIDTH = 0.2
 _WIDTH_PER_SPREAD = 1.3  # the scale's ends cut a bell off, so it must widen more than the SOS does
+_UNLIKE, _ALIKE = 0.5, 0.8  # between these, an expert's gate opens
 
 
 def of_bells(bells: Bells, levels: tuple[float, ...]) -> Prediction:
@@ -30,16 +31,28 @@ class Regression(nnx.Module):
         return x @ self.kernel[...] + self.bias[None]
 
 
+class Expert(nnx.Module):
+    """A correction for one database, which counts as far as an image looks like one of its own."""
+
+    def __init__(self, inputs: int):
+        self.likeness, self.correction = Regression(inputs, 1), Regression(inputs, 1)
+
+    def __call__(self, x: Float[Array, "batch inputs"]) -> Float[Array, "batch 1"]:
+        gate = (self.likeness(x) - _UNLIKE) / (_ALIKE - _UNLIKE)
+        return gate.clip(0, 1) * self.correction(x)
+
+
 class SolvedBells(nnx.Module):
     """Regressions of the MOS, and of how unusual the SOS is for it. Training fits bells to them."""
 
     def __init__(self, inputs: int):
         self.mos, self.spread = Regression(inputs, 1), Regression(inputs, 1)
+        self.expert = Expert(inputs)
         self.centre = nnx.Param(jnp.zeros(2))  # a line in the MOS
         self.width = nnx.Param(jnp.zeros(3))  # a parabola
 
     def __call__(self, x: Float[Array, "batch inputs"]) -> Bells:
-        mos = self.mos(x)[:, 0] - 0.5
+        mos = (self.mos(x) + self.expert(x))[:, 0] - 0.5
         centre = 0.2 * self.centre[0] + jnp.exp(self.centre[1]) * mos
         # A width that grew without end would pull the most extreme images back to the middle.
         place = 3 * mos.clip(-0.35, 0.35)

@@ -1,5 +1,7 @@
 """Ridge regressions of the MOS, the SOS and the faults. Training only fits a bell to them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -10,7 +12,7 @@ from iqa_jax.errors import UsageError
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
 from iqa_jax.methods.parts.bell import Regression, SolvedBells, of_bells
-from iqa_jax.methods.parts.faults import FAULTS, fault_strengths
+from iqa_jax.methods.parts.faults import FAULTS, fault_strengths, weighed
 from iqa_jax.methods.parts.pooling import Pooled, Selection, merge_views, selected_pools
 from iqa_jax.methods.parts.prediction import Prediction
 from iqa_jax.methods.parts.score_loss import score_terms
@@ -30,7 +32,8 @@ class Head(nnx.Module):
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         x = self.selection(features, mask).reshape(len(features), -1)
         prediction = of_bells(self.solved(x), self.task.scale.levels)
-        return prediction._replace(faults=self.faults(x).clip(0, 1) if self.faults else None)
+        faults = self.faults and weighed(self.faults(x), prediction.mos)
+        return prediction._replace(faults=faults)
 
 
 def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
@@ -52,29 +55,30 @@ def prepare(model: Model, design: Design, labels: Labels, features: Features) ->
     proxy = np.isin(database, head.task.proxies)
     ridge = Ridge(x)
 
-    def fit(layer: Regression, targets: np.ndarray, *arguments: object) -> np.ndarray:
-        """The bias is the first database's, if it has such targets."""
-        kernel, left = ridge.solve(targets, *arguments)  # type: ignore[arg-type]
+    def fit(
+        layer: Regression, targets: np.ndarray, *arguments: Any, level: Any = database == 0
+    ) -> np.ndarray:
+        """Returns what is left. The bias suits the images of `level`, if any has a target."""
+        kernel, left = ridge.solve(targets, *arguments)
         known = ~np.isnan(targets[:, 0])
-        own = known & ((database == 0) if (known & (database == 0)).any() else True)
-        layer.kernel[...], layer.bias[...] = jnp.asarray(kernel), jnp.asarray(left[own].mean(0))
-        return left
+        bias = left[known & level if (known & level).any() else known].mean(0)
+        layer.kernel[...], layer.bias[...] = jnp.asarray(kernel), jnp.asarray(bias)
+        return left - bias
 
     # Scales of two databases cannot be compared, and proxy labels mostly within one picture.
     scales = Offsets(np.where(proxy, 0, database), _FREE)
     pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
     strengths = settings.strength / np.where(proxy, settings.proxy_weight, 1)
-    fit(
-        head.solved.mos,
-        labels.mos[:, None],
-        strengths,
-        [scales, pictures],
-        _harmless(labels, proxy),
-    )
+    harmless = _harmless(labels, proxy)
+    left = fit(head.solved.mos, labels.mos[:, None], strengths, [scales, pictures], harmless)
+    common, first = Offsets(np.zeros_like(database), _FREE), (database == 0)[:, None]
+    if settings.expert_strength and not first.all():
+        expert, strength = head.solved.expert, settings.expert_strength
+        fit(expert.likeness, first.astype(float), strength, [common], level=True)
+        fit(expert.correction, np.where(first, left, np.nan), strength, [common])
     if not np.isnan(spreads := _unusual_spreads(labels, head.task)).all():
         fit(head.solved.spread, spreads[:, None], settings.spread_strength)
     if head.faults and proxy.any():
-        common = Offsets(np.zeros_like(database), _FREE)
         fit(head.faults, _faults(labels, head.task, proxy), settings.fault_strength, [common])
 
 
