@@ -6,6 +6,7 @@ from flax import nnx
 
 from iqa_jax.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool
+from iqa_jax.nn.products import compact
 
 
 class ConvNorm(nnx.Module):
@@ -34,7 +35,8 @@ class Residual(Block):
         *first, last = self.layers
         for layer in first:
             x = nnx.relu(layer(x))
-        return nnx.relu(last(x) + residual)
+        x = nnx.relu(last(x) + residual)
+        return compact(x) if last.conv.half and not last.conv.training else x
 
 
 class ResNet(Backbone):

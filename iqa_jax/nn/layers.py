@@ -1,7 +1,8 @@
 """Dense, convolution and attention layers.
 
 Stored weights, activations and sums are float32. In bfloat16 precision the *inputs* of matrix
-products are rounded, which doubles their speed on hardware made for it.
+products are rounded, which doubles their speed on hardware made for it. Outside training, a
+CPU also rounds what a ResNet's blocks hand on.
 """
 
 import functools

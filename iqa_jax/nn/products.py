@@ -22,6 +22,15 @@ def project(x: Array, kernel: Array, half: bool, multiply: Multiply = matmul) ->
     return flat.reshape(*x.shape[:-1], -1)
 
 
+def compact(x: Array) -> Array:
+    """The same values to bfloat16's precision, which a CPU then holds in half the memory."""
+
+    def on_cpu(x: Array) -> Array:
+        return _in_order(x.astype(jnp.bfloat16)).astype(jnp.float32)
+
+    return jax.lax.platform_dependent(x, cpu=on_cpu, default=lambda x: x)
+
+
 def _in_order(x: Array) -> Array:
     """Holds `x` in memory in the order of its axes."""
     return with_layout_constraint(x, Layout(tuple(range(x.ndim))))
