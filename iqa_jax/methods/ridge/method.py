@@ -32,7 +32,7 @@ class Head(nnx.Module):
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         x = self.selection(features, mask).reshape(len(features), -1)
         prediction = of_bells(self.solved(x), self.task.scale.levels)
-        faults = self.faults and weighed(self.faults(x), prediction.mos)
+        faults = weighed(self.faults(x), prediction.mos) if self.faults else None
         return prediction._replace(faults=faults)
 
 
