@@ -142,6 +142,14 @@ def published(config: ConfigDict, backbone: str, **views: Any) -> None:
     config.edition, config.protocol.validation_contents = 2, 5
 
 
+def shorten_to_last_stage(config: ConfigDict, head_rate: float) -> None:
+    """`shorten`, with larger crops of the image's own pixels and one stage that changes fast."""
+    shorten(config, head_rate, backbone_rate=1e-2)
+    config.epochs = 4
+    config.backbone.update(frozen_stages=3, statistics="batch")
+    config.views.update(size=256, viewing_size=512, inset=True)
+
+
 def shorten(config: ConfigDict, head_rate: float, backbone_rate: float = 5e-4) -> None:
     """From `paper` to `short`: one split of a ResNet-50's upper half, on small crops.
 

@@ -2,7 +2,13 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import PRESETS, base_config, pooled_features, published, shorten
+from iqa_jax.configs._base import (
+    PRESETS,
+    base_config,
+    pooled_features,
+    published,
+    shorten_to_last_stage,
+)
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
@@ -30,8 +36,6 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
     if preset == "short":
-        shorten(config, head_rate=2e-4, backbone_rate=1e-2)
-        config.backbone.update(frozen_stages=3, statistics="batch")
-        config.views.inset = True
+        shorten_to_last_stage(config, head_rate=2e-4)
         config.model.update(zero_start=True, glove="")
     return config

@@ -2,7 +2,13 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import PRESETS, base_config, distortion_graph, published, shorten
+from iqa_jax.configs._base import (
+    PRESETS,
+    base_config,
+    distortion_graph,
+    published,
+    shorten_to_last_stage,
+)
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
@@ -26,5 +32,5 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(edge_summary="self", gaussian=True, gaussian_for="authentic")
         config.model.graph = "per_batch"
     if preset == "short":
-        shorten(config, head_rate=1e-4)
+        shorten_to_last_stage(config, head_rate=1e-4)
     return config

@@ -22,6 +22,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.loss.update(anchor_only=True, by_severity=False)
     if preset == "short":
         shorten(config, head_rate=1e-4)
+        config.backbone.frozen_stages = 3
         config.update(batch_size=8, max_steps=200)
         config.data.update(photos=100, per_photo=25)
         config.protocol.test = 0.05
