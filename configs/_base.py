@@ -142,23 +142,17 @@ def published(config: ConfigDict, backbone: str, **views: Any) -> None:
     config.edition, config.protocol.validation_contents = 2, 5
 
 
-def shorten_to_last_stage(config: ConfigDict, head_rate: float) -> None:
-    """`shorten`, with larger crops of the image's own pixels and one stage that changes fast."""
-    shorten(config, head_rate, backbone_rate=1e-2)
-    config.epochs = 4
-    config.backbone.update(frozen_stages=3, statistics="batch")
-    config.views.update(size=256, viewing_size=512, inset=True)
+def shorten(config: ConfigDict, head_rate: float, backbone_rate: float = 1e-2) -> None:
+    """From `paper` to `short`: one split of a ResNet-50's last stage, on large crops.
 
-
-def shorten(config: ConfigDict, head_rate: float, backbone_rate: float = 5e-4) -> None:
-    """From `paper` to `short`: one split of a ResNet-50's upper half, on small crops.
-
-    These weights' kernels are over ten times as large as torchvision's, and so is their rate.
+    In these weights that stage knows little of quality, and its kernels are over ten times as
+    large as torchvision's. So it needs a high rate.
     """
-    config.update(splits=1, batch_size=16, epochs=6, max_steps=0, select="last")
+    config.update(splits=1, batch_size=16, epochs=8, max_steps=0, select="last")
     config.protocol.update(validation=0.0, validation_contents=0)
-    config.backbone.update(name="resnet50", mode="tuned", statistics="fixed", frozen_stages=2)
-    config.views.update(size=160, whole=False, crops=9, train_crops=1, viewing_size=384, stretch=0)
+    config.backbone.update(name="resnet50", mode="tuned", statistics="batch", frozen_stages=3)
+    config.views.update(size=384, whole=False, crops=5, train_crops=1, inset=True)
+    config.views.update(viewing_size=512, stretch=0)
     config.optimizer.learning_rate = head_rate
     config.optimizer.backbone_factor = round(backbone_rate / head_rate, 3)
     config.optimizer.update(schedule="cosine", warmup=0.1)

@@ -2,13 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import (
-    PRESETS,
-    base_config,
-    pooled_features,
-    published,
-    shorten_to_last_stage,
-)
+from iqa_jax.configs._base import PRESETS, base_config, pooled_features, published, shorten
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
@@ -36,6 +30,6 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
     if preset == "short":
-        shorten_to_last_stage(config, head_rate=2e-4)
+        shorten(config, head_rate=2e-4)
         config.model.update(zero_start=True, glove="")
     return config

@@ -2,13 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from iqa_jax.configs._base import (
-    PRESETS,
-    base_config,
-    distortion_graph,
-    published,
-    shorten_to_last_stage,
-)
+from iqa_jax.configs._base import PRESETS, base_config, distortion_graph, published, shorten
 
 
 def get_config(preset: str = "quick") -> ConfigDict:
@@ -32,5 +26,5 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(edge_summary="self", gaussian=True, gaussian_for="authentic")
         config.model.graph = "per_batch"
     if preset == "short":
-        shorten_to_last_stage(config, head_rate=1e-4)
+        shorten(config, head_rate=1e-4)
     return config

@@ -21,8 +21,9 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(code_width=256, min_photos=30)
         config.loss.update(anchor_only=True, by_severity=False)
     if preset == "short":
-        shorten(config, head_rate=1e-4)
-        config.backbone.frozen_stages = 3
+        shorten(config, head_rate=1e-4, backbone_rate=5e-4)
+        config.backbone.statistics = "fixed"  # a graph's images all have one type of distortion
+        config.views.update(size=160, crops=9, inset=False, viewing_size=384)
         config.update(batch_size=8, max_steps=200)
         config.data.update(photos=100, per_photo=25)
         config.protocol.test = 0.05

@@ -25,7 +25,5 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(pooled_features(paper_stages=3))
         config.model.update(hidden=640, memory_width=256, memory_weight=0.001)
     if preset == "short":
-        shorten(config, head_rate=1e-3)
-        config.backbone.frozen_stages = 3  # the head reads the middle stages itself
-        config.views.inset = True
+        shorten(config, head_rate=3e-3)
     return config
