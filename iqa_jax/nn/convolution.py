@@ -45,8 +45,11 @@ class Convolution:
     @functools.partial(jax.jit, static_argnums=(0, 3))  # layers of one shape are traced once
     def __call__(self, x: Array, kernel: Array, training: bool) -> Array:
         """`training` takes a written-out gradient, which forward-mode differentiation cannot."""
-        written_out = training and self.groups == 1
-        on_cpu = functools.partial(_with_gradient, self) if written_out else self.on_cpu
+        on_cpu: Callable[[Array, Array], Array] = self.on_cpu
+        if training and self.groups == 1:
+            on_cpu = functools.partial(_with_gradient, self)
+        elif training and self.groups == x.shape[-1] == kernel.shape[-1]:
+            on_cpu = self._by_channels
         return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=self.native)
 
     def native(self, x: Array, kernel: Array) -> Array:
@@ -78,6 +81,16 @@ class Convolution:
             backward = dataclasses.replace(self, padding=self.size - 1 - self.padding)
             of_x = backward.on_cpu(g, kernel[::-1, ::-1].mT)
         return of_x, of_kernel
+
+    def _by_channels(self, x: Array, kernel: Array) -> Array:
+        """A depthwise one as a weighted sum of shifts. XLA's own has a very slow gradient."""
+        x = jnp.pad(x, [(0, 0), (self.padding,) * 2, (self.padding,) * 2, (0, 0)])
+        terms = [
+            shifted * kernel[i, j][None, None]
+            for i, row in enumerate(shifts(x, self.size, self.stride, axis=1))
+            for j, shifted in enumerate(shifts(row, self.size, self.stride, axis=2))
+        ]
+        return functools.reduce(jnp.add, terms)
 
     def _gathers(self, x: Array) -> bool:
         apart = self.size == 1 or (self.size == self.stride and not self.padding)

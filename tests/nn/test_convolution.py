@@ -54,6 +54,15 @@ def test_each_form_of_convolution(inputs, size, stride, padding, half, training)
     assert_alike(ours, own, x, kernel, tolerance=0.01 if half else 1e-5)
 
 
+@pytest.mark.parametrize(("size", "stride", "padding"), [(3, 1, 1), (3, 2, 1), (5, 2, 0)])
+def test_depthwise_training_needs_no_convolution_of_xla(size, stride, padding):
+    how = Convolution(size, stride, padding, groups=8, half=False)
+    x, kernel = normal(2, 9, 14, 8), normal(size, size, 1, 8)
+    assert_alike(lambda x, kernel: how(x, kernel, True), how.native, x, kernel)
+    gradient = jax.jit(jax.grad(lambda kernel: how(x, kernel, True).sum()))
+    assert "stablehlo.convolution" not in gradient.lower(kernel).as_text()
+
+
 @pytest.mark.parametrize(("size", "padding"), [(2, 0), (3, 1)])
 def test_max_pooling(size, padding):
     def own(x):
