@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.inputs import FORWARD, PHOTOS, make_photos
 from benchmarks.versions import RELEASE, TODAY, unpack_release
 from benchmarks.workers import Call, call_apart, race
-from iqa_jax.backbones.catalogue import CATALOGUE
 from iqa_jax.scoring import shipped
+from iqa_jax.weights.catalogue import CATALOGUE
 
 Rows = Iterator[dict[str, Any]]
 

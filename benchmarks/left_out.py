@@ -13,7 +13,7 @@ from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.evaluation.metrics import srcc
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.parts.pooling import merge_views
+from iqa_jax.models.pooling import merge_views
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.inference import Head
 from iqa_jax.scoring.scorer import restore

@@ -7,22 +7,22 @@ import numpy as np
 
 import iqa_jax
 from benchmarks.inputs import FORWARD, TRAINING, Work, pixels
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.models import build_loss, build_model
-from iqa_jax.methods.parts.pooling import PooledStages
+from iqa_jax.methods.building import build_loss, build_model
+from iqa_jax.models.pooling import PooledStages
 from iqa_jax.nn.layers import set_precision
 from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch, training_batches
-from iqa_jax.training.step import Learning, initial_state, make_step
-from iqa_jax.training.strides import SingleSteps
+from iqa_jax.training.multi_step import SingleSteps
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
 from iqa_jax.training.trainer import Trainer
+from iqa_jax.weights.backbones import load_backbone
 
 _MOST_STEPS = 1000
 
@@ -39,7 +39,7 @@ def fine_tuning(precision: str, statistics: str, keep_memory: bool) -> Work:
         keep_freed_memory()
     keys = {"precision": precision, "loss.score": "mse", "backbone.statistics": statistics}
     config = iqa_jax.load_config("dcq:resnet50", keys)
-    task, learning = Task(Scale(0, 1)), Learning.of(config)
+    task, learning = Task(Scale(0, 1)), OptimizerSpec.of(config)
     model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
     steps = SingleSteps(make_step(model, build_loss(config, task), learning))
     state = cluster.place(initial_state(model, learning), cluster.shardings()[0])
@@ -61,7 +61,7 @@ def share_of_waiting(steps: int = 8) -> float:
     model = build_model(config, trainer.backbone, trainer.task, seed=0)
     step = make_step(model, trainer.loss, trainer.learning)
     state, rows = (
-        jax.tree.map(np.array, initial_state(model, Learning.of(config))),
+        jax.tree.map(np.array, initial_state(model, OptimizerSpec.of(config))),
         np.arange(len(trainer.database)),
     )
     batches = training_batches(

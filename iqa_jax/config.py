@@ -12,12 +12,25 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from iqa_jax.editions import complete
-from iqa_jax.editions import stored_config as stored_config
 from iqa_jax.errors import UsageError, check_choice
 
 _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 _AT_LEAST_ONE = ("splits", "batch_size", "epochs", "validate_epochs")
+# Keys that some configs lack, with the values that such runs had in effect: for all, and by method.
+_LATER_KEYS: dict[str, dict[str, Any]] = {
+    "": {
+        "edition": 1,
+        "restandardize": False,
+        "teacher": "",
+        "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
+        "optimizer": {"backbone_factor": 1.0},
+        "protocol": {"validation_contents": 0, "logistic": 4},
+        "views": {"squares": 0, "inset": False, "mirror": False, "trim": False},
+    },
+    "blend": {"model": {"solved": False}},
+    "graph_iqa": {"model": {"gaussian_for": "all"}},
+    "graph_iqa_pretrain": {"model": {"min_photos": 0}, "loss": {"soft_margin": False}},
+}
 
 
 def config_names() -> list[str]:
@@ -40,6 +53,22 @@ def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config
         check_choice("config key", key, current)
         config.update_from_flattened_dict({key: _convert(key, value, type(current[key]))})
     check_config(config)
+    return config
+
+
+def complete(config: ConfigDict) -> ConfigDict:
+    """Gives `config` the later keys that it lacks, and returns it."""
+
+    def add(section: ConfigDict, keys: Mapping[str, Any]) -> None:
+        for key, value in keys.items():
+            if key not in section:
+                section[key] = value
+            elif isinstance(value, dict):
+                add(section[key], value)
+
+    with config.unlocked():
+        add(config, _LATER_KEYS[""])
+        add(config, _LATER_KEYS.get(config.method, {}))
     return config
 
 

@@ -15,6 +15,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_platforms", "cpu")
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
 os.environ["OMP_NUM_THREADS"] = "1"  # the idle threads of BLAS and scikit-learn spin
 # Tiny networks spend their time compiling, not running. XLA's older emitters take a third as long.
@@ -30,7 +31,8 @@ def cache(tmp_path_factory):
     folder, shared = tmp_path_factory.mktemp("cache"), tmp_path_factory.getbasetemp()
     shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
     settings = {
-        "jax_compilation_cache_dir": str(shared / "compiled"),
+        "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        or str(shared / "compiled"),
         "jax_persistent_cache_min_compile_time_secs": 0,
     }
     with pytest.MonkeyPatch.context() as patch:

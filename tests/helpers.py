@@ -11,14 +11,14 @@ from flax import nnx
 from PIL import Image, ImageFilter
 
 from iqa_jax import load_config
-from iqa_jax.backbones.catalogue import CATALOGUE
-from iqa_jax.backbones.weights import build_backbone, load_backbone
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task, find_method
-from iqa_jax.methods.models import build_model
-from iqa_jax.methods.parts.sampling import alone, with_partners
+from iqa_jax.methods.building import build_model
+from iqa_jax.methods.sampling import alone, with_partners
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.training.batches import Batch
+from iqa_jax.weights.backbones import build_backbone, load_backbone
+from iqa_jax.weights.catalogue import CATALOGUE
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -14,9 +14,9 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from iqa_jax.backbones import sources
-    from iqa_jax.methods.base import BACKBONE
+    from iqa_jax.models.base import BACKBONE
     from iqa_jax.scoring import shipped
+    from iqa_jax.weights import sources
 
     folder, names = arguments.folder, list(arguments.backbone)
     models = arguments.checkpoint or ([] if names else shipped.SHIPPED)

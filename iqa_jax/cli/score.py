@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> int:
     first = list(itertools.islice(sources, 1))  # a wrong path is told before the model loads
     sources, summary = itertools.chain(first, sources), Summary(arguments.fail_under)
 
-    from iqa_jax.methods.parts.faults import FAULTS
+    from iqa_jax.models.faults import FAULTS
 
     faults = FAULTS if arguments.explain else ()
     if arguments.resume and output.exists():
@@ -75,7 +75,7 @@ def run(arguments: Namespace) -> int:
     low, high = scorer.scale
     if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
         raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
-    if faults and not scorer._explains:
+    if faults and not scorer.faults:
         raise UsageError("This model has not learned faults. Use --explain with default or fast.")
     if report:
         from iqa_jax.scoring.gallery import Gallery

@@ -7,7 +7,6 @@ from argparse import ArgumentParser, Namespace
 from iqa_jax.cli.common import keep_compilations
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log
-from iqa_jax.training.launchers import find_launch
 
 _EPILOG = """\
 Override any key with --config.KEY=VALUE, for example:
@@ -35,11 +34,13 @@ def run(arguments: Namespace) -> int:
     if arguments.print_config:
         print(*(f"{key}={value}" for key, value in flatten(config.to_dict()).items()), sep="\n")
         return 0
+    from iqa_jax.training.cluster.launchers import find_launch
+
     flags = arguments.coordinator, arguments.num_processes, arguments.process_id
     launch = find_launch(os.environ, *flags)
 
     from iqa_jax.training import cluster
-    from iqa_jax.training.joining import joined
+    from iqa_jax.training.cluster.initialization import joined
 
     keep_compilations()
     with joined(launch):

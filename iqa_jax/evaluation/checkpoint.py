@@ -11,7 +11,7 @@ from iqa_jax.databases.database import Database
 from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.results import Result, summarize
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.runtime import in_threads, log, progress
 from iqa_jax.scoring.inference import stack
 from iqa_jax.scoring.scorer import Scorer
@@ -29,7 +29,7 @@ def evaluate_scorers(
 ) -> tuple[list[Result], Metrics]:
     """Each of one run's models is a split of the metrics."""
     first = next(scorers := iter(scorers))
-    card, every = first._card, itertools.chain([first], scorers)
+    card, every = first.card, itertools.chain([first], scorers)
     shared = card["config"]["backbone"]["mode"] == "cached" and not card["config"]["init"]
     groups = [every] if shared else (iter([scorer]) for scorer in every)
     results = [result for group in groups for result in _test(group, database)]
@@ -48,18 +48,16 @@ def _test(scorers: Iterator[Scorer], database: Database) -> list[Result]:
     """
     first = next(scorers)
     members = [
-        (scorer._predictor.head, _unseen(scorer._card["seen"], database))
+        (scorer.predict, _unseen(scorer.card["seen"], database))
         for scorer in itertools.chain([first], scorers)
     ]
     rows = np.flatnonzero(np.any([unseen for _, unseen in members], axis=0)).tolist()
-    views = in_threads(lambda row: first._preprocessing(database[row]), rows)
+    views = in_threads(lambda row: first.preprocessing(database[row]), rows)
     found: list[list[Prediction]] = [[] for _ in members]
-    for row, features in zip(
-        progress(rows, "Scoring"), first._predictor.encoder(views), strict=True
-    ):
-        for (head, unseen), predictions in zip(members, found, strict=True):
+    for row, features in zip(progress(rows, "Scoring"), first.encode(views), strict=True):
+        for (predict, unseen), predictions in zip(members, found, strict=True):
             if unseen[row]:
-                predictions.append(head(features[None], 1, first._predictor.pad_views))
+                predictions.append(predict(features))
     return [
         Result(np.flatnonzero(unseen), stack(predictions), {"left_out": int((~unseen).sum())})
         for (_, unseen), predictions in zip(members, found, strict=True)

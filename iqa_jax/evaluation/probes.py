@@ -9,7 +9,7 @@ import numpy as np
 
 from iqa_jax.databases.database import Database
 from iqa_jax.evaluation.metrics import Metrics, srcc
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.models.prediction import Prediction
 
 
 def can_cluster() -> bool:

@@ -12,7 +12,7 @@ from iqa_jax.databases.database import Database
 from iqa_jax.evaluation import metrics
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.probes import mean_tree, probe_metrics
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.scoring.rows import as_text
 
 FORMAT = 1

@@ -2,15 +2,15 @@
 
 # Each name's module here, which defines `METHOD`.
 METHODS = {
-    "gcn_mapper": "gcn_mapper.method",
+    "gcn_mapper": "gcn_mapper",
     "rich_iqa": "rich_iqa",
-    "graph_iqa": "graph_iqa.method",
-    "graph_iqa_pretrain": "graph_iqa.pretraining",
-    "dfss": "dfss.method",
-    "dcq": "dcq.method",
-    "ridge": "ridge.method",
+    "graph_iqa": "graph_iqa",
+    "graph_iqa_pretrain": "graph_iqa_pretrain",
+    "dfss": "dfss",
+    "dcq": "dcq",
+    "ridge": "ridge",
     "blend": "blend",
-    "distortion_classifier": "dcq.distortion_classifier",
-    "brisque": "baselines.brisque",
-    "niqe": "baselines.niqe",
+    "distortion_classifier": "distortion_classifier",
+    "brisque": "brisque",
+    "niqe": "niqe",
 }

@@ -8,19 +8,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels, Scale, severities
 from iqa_jax.methods import METHODS
-from iqa_jax.methods.parts.prediction import LearnedScales, Prediction
-from iqa_jax.methods.parts.sampling import Sampler, alone
+from iqa_jax.methods.sampling import Sampler, alone
+from iqa_jax.models.base import Model
+from iqa_jax.models.prediction import Prediction
 
-BACKBONE = "encoder.backbone."  # how the names of the backbone's arrays begin
-
-Mask = Bool[Array, "batch views"]  # False for views that only pad
 Terms = dict[str, Array]  # the loss is their sum
 
 
@@ -62,7 +60,7 @@ class Task:
 
 
 @dataclasses.dataclass(frozen=True)
-class Design:
+class ModelSpec:
     """What a method's network is made from."""
 
     model: ConfigDict  # the config's section, whose keys are the method's own
@@ -73,7 +71,7 @@ class Design:
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class LossSpec:
     """What a method's loss depends on, besides the batch."""
 
     weights: ConfigDict  # the config's section `loss`
@@ -82,53 +80,22 @@ class Objective:
     sos_constant: float  # the SOS hypothesis's
 
 
-class Model(nnx.Module):
-    """An encoder that takes one view at a time, and a head that takes an image's views together.
-
-    The encoder maps (n, size, size, 3) on 0..1 to (n, ...). The head maps (batch, views, ...)
-    and a `Mask` to a `Prediction`.
-    """
-
-    def __init__(self, encoder: Any, head: Any):
-        self.encoder = encoder
-        self.head = head
-        self.logistic: nnx.Param | None = nnx.data(None)  # only the linearity loss has one
-        self.scales: LearnedScales | None = nnx.data(None)  # only with several databases
-
-    def __call__(self, inputs: Array, database: Array | None = None) -> Prediction:
-        """`inputs` are views on 0..255, or their features if there is no encoder.
-
-        With `database`, each image's prediction is on the scale of the database of that number.
-        """
-        batch, views = inputs.shape[:2]
-        if self.encoder is not None:
-            features = self.encoder(inputs.reshape(-1, *inputs.shape[2:]) / 255)
-            inputs = features.reshape(batch, views, *features.shape[1:])
-        prediction = self.head(inputs, jnp.ones((batch, views), bool))
-        if self.scales is not None and database is not None:
-            prediction = self.scales(prediction, database)
-        if self.logistic is None:
-            return prediction
-        mapped = nnx.sigmoid(jnp.exp(self.logistic[0]) * (prediction.mos - self.logistic[1]))
-        return prediction._replace(extras={**(prediction.extras or {}), "mapped": mapped})
-
-
 Loss = Callable[[Prediction, Labels], Terms]
 Features = Callable[[], np.ndarray]  # computes the training images' features, if asked
 
 
-def _nothing(model: Model, design: Design, labels: Labels, features: Features) -> None:
+def _nothing(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
     pass
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
     # Its second argument is the backbone. Reads and downloads nothing: restoring calls it too.
-    build: Callable[[Design, Any, Task, nnx.Rngs], Model]
+    build: Callable[[ModelSpec, Any, Task, nnx.Rngs], Model]
     # Pure, and over the whole batch.
-    loss: Callable[[Objective, Prediction, Labels], Terms]
+    loss: Callable[[LossSpec, Prediction, Labels], Terms]
     # Sets what comes from files or from the training part, before the first step.
-    prepare: Callable[[Model, Design, Labels, Features], None] = _nothing
+    prepare: Callable[[Model, ModelSpec, Labels, Features], None] = _nothing
     sampler: Sampler = alone
     # Shrinks a batch of cached features, once, to a form that gives the same predictions.
     condense: Callable[[Model, np.ndarray], np.ndarray] = lambda model, features: features

@@ -6,21 +6,22 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import losses
-from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Design, Features, Mask, Method, Model, Objective, Task, Terms
-from iqa_jax.methods.parts.bell import SolvedBells, of_bells
-from iqa_jax.methods.parts.pooling import (
+from iqa_jax.methods.base import Features, LossSpec, Method, ModelSpec, Task, Terms
+from iqa_jax.methods.sampling import with_partners
+from iqa_jax.methods.score_loss import score_terms
+from iqa_jax.models.backbones.base import Backbone
+from iqa_jax.models.base import Mask, Model
+from iqa_jax.models.gaussian import RidgeGaussian, of_gaussians
+from iqa_jax.models.pooling import (
+    FeatureSelector,
     Pooled,
     PooledStages,
-    Selection,
     merge_views,
     selected_pools,
 )
-from iqa_jax.methods.parts.prediction import Prediction
-from iqa_jax.methods.parts.sampling import with_partners
-from iqa_jax.methods.parts.score_loss import score_terms
-from iqa_jax.nn.layers import Dense, Random
+from iqa_jax.models.prediction import Prediction
+from iqa_jax.nn.layers import Dense, Noise
 
 _BEST_DEPTH = 0.58  # from 0 at the pixels to 1 at the last stage
 _CLEAR_GAP = 0.02  # the ranking loss fades for pairs that are in order by more than this
@@ -31,7 +32,7 @@ class Head(nnx.Module):
 
     def __init__(
         self,
-        selection: Selection,
+        selection: FeatureSelector,
         levels: tuple[float, ...],
         *,
         hidden: int,
@@ -41,31 +42,34 @@ class Head(nnx.Module):
     ):
         zeros = nnx.initializers.zeros
         self.selection, self.levels, self.dropout = selection, levels, dropout
-        self.noise = Random()
+        self.noise = Noise()
         self.linear = Dense(selection.size, 2, init=zeros, rngs=rngs)
         self.expand = Dense(selection.size, hidden, rngs=rngs)
         start = zeros if solved else nnx.initializers.normal(hidden**-0.5)
         self.contract = Dense(hidden, 2, bias=False, init=start, rngs=rngs)
-        self.solved = SolvedBells(selection.size) if solved else None
+        self.solved = RidgeGaussian(selection.size) if solved else None
 
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         x = self.selection(features, mask).reshape(len(features), -1)
         thinned = self.noise.drop(x, self.dropout)
         bells = self.linear(thinned) + self.contract(nnx.gelu(self.expand(thinned)))
-        return of_bells(bells + self.solved(x) if self.solved else bells, self.levels)
+        return of_gaussians(bells + self.solved(x) if self.solved else bells, self.levels)
 
 
-def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+def build(design: ModelSpec, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     encoder, selection = (
         selected_pools(backbone, design)
         if design.model.solved
-        else (PooledStages.configured(backbone, design), Selection.configured(backbone, design))
+        else (
+            PooledStages.configured(backbone, design),
+            FeatureSelector.configured(backbone, design),
+        )
     )
     settings = {key: design.model[key] for key in ("hidden", "dropout", "solved")}
     return Model(encoder, Head(selection, task.scale.levels, **settings, rngs=rngs))
 
 
-def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
     """People's ratings are learned as they are. Of proxy labels, only the gaps within pairs."""
     weights, count = objective.weights, objective.batch_size
     proxies = objective.task.proxies
@@ -90,7 +94,7 @@ def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
     return terms
 
 
-def prepare(model: Model, design: Design, labels: Labels, features: Features) -> None:
+def prepare(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
     """Quality lives in the middle stages, so these get the largest values."""
     selection = model.head.selection
     selection.fit(features)

@@ -6,12 +6,13 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax import losses
-from iqa_jax.backbones.base import Backbone
 from iqa_jax.labels import LEVELS, Labels
-from iqa_jax.methods.base import Design, Mask, Method, Model, Objective, Task, Terms
-from iqa_jax.methods.parts.pooling import Pooled, PooledStages, Selection, fit_selection
-from iqa_jax.methods.parts.prediction import Prediction
-from iqa_jax.methods.parts.score_loss import score_terms
+from iqa_jax.methods.base import LossSpec, Method, ModelSpec, Task, Terms
+from iqa_jax.methods.score_loss import score_terms
+from iqa_jax.models.backbones.base import Backbone
+from iqa_jax.models.base import Mask, Model
+from iqa_jax.models.pooling import FeatureSelector, Pooled, PooledStages, fit_selection
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.layers import Dense, batch_norm
 from iqa_jax.nn.numerics import safe_sqrt, unit_length
 
@@ -85,7 +86,7 @@ class Memory(nnx.Module):
 class Head(nnx.Module):
     def __init__(
         self,
-        selection: Selection,
+        selection: FeatureSelector,
         levels: tuple[float, ...],
         *,
         hidden: int,
@@ -109,14 +110,14 @@ class Head(nnx.Module):
         return Prediction.of_distribution(nnx.softmax(logits), self.levels)
 
 
-def build(design: Design, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+def build(design: ModelSpec, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
     keys = ("hidden", "memory_width", "memory_weight", "transpose")
-    selection = Selection.configured(backbone, design)
+    selection = FeatureSelector.configured(backbone, design)
     head = Head(selection, task.scale.levels, **{key: design.model[key] for key in keys}, rngs=rngs)
     return Model(PooledStages.configured(backbone, design), head)
 
 
-def loss(objective: Objective, prediction: Prediction, labels: Labels) -> Terms:
+def loss(objective: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
     """The SOS is drawn toward what the SOS hypothesis expects of the *predicted* MOS."""
     weights, mos = objective.weights, prediction.mos
     expected = safe_sqrt(objective.sos_constant * mos * (1 - mos))

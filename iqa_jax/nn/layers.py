@@ -58,7 +58,7 @@ class Block(nnx.Module):
         return (nnx.remat(forward) if self.remat else forward)(self, *inputs)
 
 
-class Random(nnx.Module):
+class Noise(nnx.Module):
     """A source of noise. Only a training step gives it a key, so scoring draws none."""
 
     def __init__(self) -> None:
@@ -85,7 +85,7 @@ def set_for_training(
     for index, (path, part) in enumerate(nnx.iter_modules(module)):
         if isinstance(part, BatchNorm):
             part.use_running_average = ".".join(map(str, (*path, "mean"))) in frozen
-        if isinstance(part, Random):
+        if isinstance(part, Noise):
             part.key = nnx.data(jax.random.fold_in(key, index))
         if isinstance(part, Block):
             part.remat = remat

@@ -43,7 +43,7 @@ class Gallery:
             scale=scorer.scale,
             levels=LEVELS,
             faults=faults,
-            note=scorer._card["proxy"],
+            note=scorer.card["proxy"],
         )
 
     def _look(self, source: Source) -> tuple[Source, dict[str, str]]:
@@ -75,5 +75,5 @@ def _card(score: Score, explain: bool) -> dict[str, Any]:
         "sos": score.sos,
         "shares": score.distribution and [round(share, 3) for share in score.distribution],
         "error": score.error,
-        "faults": list(score._noticeable.items()) if explain else [],
+        "faults": list(score.noticeable.items()) if explain else [],
     }

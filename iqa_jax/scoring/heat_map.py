@@ -9,6 +9,7 @@ from PIL import Image
 
 from iqa_jax.images.decoding import ImageLike, decoded
 from iqa_jax.images.preprocessing import resize
+from iqa_jax.labels import Scale
 from iqa_jax.runtime import progress
 from iqa_jax.scoring.scorer import Scorer
 
@@ -27,7 +28,7 @@ def quality_map(scorer: Scorer, source: ImageLike) -> tuple[Image.Image, Map]:
     Each window is scored as an image of its own, and counts most at its centre. A blank one would
     score as badly blurred, though nothing is lost in it, so it gets the score of the better others.
     """
-    preprocessing, predictor = scorer._preprocessing, scorer._predictor
+    preprocessing = scorer.preprocessing
     with decoded(source) as original:
         image = preprocessing.as_viewed(original).copy()
     size = preprocessing.size
@@ -37,8 +38,8 @@ def quality_map(scorer: Scorer, source: ImageLike) -> tuple[Image.Image, Map]:
     windows = [np.asarray(resize(image.crop(box), size, size))[None] for box in boxes]
     # All views of an image that is one view large are alike, so one pass serves for them all.
     views = len(preprocessing.views(Image.new("RGB", (size, size))))
-    features = progress(predictor.encoder(windows), "Mapping", total=len(boxes))
-    scores = np.array([predictor.head(f.repeat(views, 0)[None], 1).mos.item() for f in features])
+    features = progress(scorer.encode(windows), "Mapping", total=len(boxes))
+    scores = np.array([scorer.predict(f.repeat(views, 0)).mos.item() for f in features])
     trust = np.interp([_detail(window[0]) for window in windows], [_BLANK, _TELLING], [0, 1])
     if trust.any():
         usual = np.quantile(scores, 0.75, weights=trust, method="inverted_cdf")
@@ -47,7 +48,7 @@ def quality_map(scorer: Scorer, source: ImageLike) -> tuple[Image.Image, Map]:
     image.thumbnail((_LARGEST, _LARGEST))
     columns, rows = map(_blending, (across, down), (side, side), whole, image.size)
     blended = rows @ scores.reshape(len(down), len(across)) @ columns.T
-    return image, scorer._scale.from_unit(blended).astype(np.float32)
+    return image, Scale(*scorer.scale).from_unit(blended).astype(np.float32)
 
 
 def _starts(length: int, side: int) -> np.ndarray:

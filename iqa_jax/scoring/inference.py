@@ -20,8 +20,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from iqa_jax import checkpoints
 from iqa_jax.images.array_images import ArrayImages
 from iqa_jax.images.preprocessing import Preprocessing, Views
-from iqa_jax.methods.base import Model
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.models.base import Model, encode, without_encoder
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.nn.layers import is_int8, round_weights
 from iqa_jax.nn.precision import full_precision
@@ -32,13 +32,13 @@ from iqa_jax.scoring.int8 import Int8Encoder, check_installed
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _predict(graph: nnx.GraphDef, state: nnx.State, *inputs: Any) -> Prediction:
-    return nnx.merge(graph, state)(*inputs)._replace(extras=None)
+    return nnx.merge(graph, state).predict(*inputs)._replace(extras=None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _encode(graph: nnx.GraphDef, state: nnx.State, pixels: jax.Array) -> jax.Array:
-    return nnx.merge(graph, state)(pixels / 255)
+    return encode(nnx.merge(graph, state), pixels)
 
 
 class _Compiled:
@@ -104,13 +104,13 @@ class Encoder(_Compiled):
             return self._in_int8(self.int8, len(first))(views)
         size = self._chunk_size(first[..., 0].size)
 
-        def encode(chunk: list[np.ndarray]) -> np.ndarray:
+        def encode_chunk(chunk: list[np.ndarray]) -> np.ndarray:
             pixels = jax.device_put(_pad(np.stack(chunk), size), self.by_row)
             return np.asarray(_encode(self.graph, self.state, pixels))[: len(chunk)]
 
         chunks = iter(lambda: list(itertools.islice(views, size)), [])
         # With a chunk for each core, none waits for the others at the end of every layer.
-        return (in_threads if _on_cpu() and self.devices == 1 else map)(encode, chunks)
+        return (in_threads if _on_cpu() and self.devices == 1 else map)(encode_chunk, chunks)
 
     def _chunk_size(self, pixels: int) -> int:
         """A CPU is quickest on what fits its cache; an accelerator needs more to be busy."""
@@ -126,12 +126,15 @@ class Encoder(_Compiled):
 
             known = self.recipe and f"{self.recipe} {size} {jax.__version__} {code_identity()}"
             identity = remembered(known, digest) if known else digest()
-            made[size] = Int8Encoder(lambda pixels: module(pixels / 255), size, identity)
+            made[size] = Int8Encoder(functools.partial(encode, module), size, identity)
         return made[size]
 
 
-class Head(_Compiled):
+class CompiledHead(_Compiled):
     """Features in, predictions out."""
+
+    def __init__(self, model: Model):
+        super().__init__(without_encoder(model))
 
     def __call__(
         self, features: np.ndarray, batch_size: int, pad_views: bool = False
@@ -153,7 +156,7 @@ class Predictor:
     """Views in, one prediction for each image out."""
 
     def __init__(self, model: Model, preprocessing: Preprocessing, recipe: str = ""):
-        self.encoder, self.head = Encoder(model.encoder, recipe), Head(model.head)
+        self.encoder, self.head = Encoder(model.encoder, recipe), CompiledHead(model)
         self.size, self.pad_views = preprocessing.size, preprocessing.crops < 0
         self.compiled = False
 
@@ -166,7 +169,11 @@ class Predictor:
                 images = itertools.chain(list(itertools.islice(images, 1)), images)
             self.compiled = True
         for features in self.encoder(images):
-            yield self.head(features[None], 1, self.pad_views) if len(features) else None
+            yield self.predict(features) if len(features) else None
+
+    def predict(self, features: np.ndarray) -> Prediction:
+        """For one image's features."""
+        return self.head(features[None], 1, self.pad_views)
 
 
 class Differentiable:
@@ -195,7 +202,7 @@ def _from_pixels(
     whole_numbers = images.dtype == np.uint8
     pixels = images.astype(np.float32) * (1 if whole_numbers else 255)
     views = preprocessing.views(ArrayImages(pixels, rounded=whole_numbers))
-    prediction = nnx.merge(graph, state)(jnp.stack([view.pixels for view in views], axis=1))
+    prediction = nnx.merge(graph, state)(jnp.stack([view.pixels for view in views], axis=1) / 255)
     return prediction._replace(probes=None, extras=None)
 
 

@@ -47,7 +47,7 @@ def _values(score: "Score", faults: Sequence[str]) -> list[Any]:
 
 def _noticed(score: "Score") -> str:
     """For a terminal."""
-    named = [f"{name} {strength:.2f}" for name, strength in score._noticeable.items()]
+    named = [f"{name} {strength:.2f}" for name, strength in score.noticeable.items()]
     return f"  ({', '.join(named)})" if named else ""
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import json
 import os
+import types
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -14,22 +15,23 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import checkpoints
-from iqa_jax.backbones.weights import abstract_backbone, load_backbone
-from iqa_jax.config import stored_config
+from iqa_jax.checkpoints.migrations import stored_config
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
 from iqa_jax.images.finding import Source
-from iqa_jax.images.preprocessing import Preprocessing
+from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.images.sources import sources, weight
 from iqa_jax.labels import Scale
-from iqa_jax.methods.base import BACKBONE, Model, Task
-from iqa_jax.methods.models import build_model
-from iqa_jax.methods.parts.faults import FAULTS, NOTICEABLE
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.base import Task
+from iqa_jax.methods.building import build_model
+from iqa_jax.models.base import BACKBONE, Model
+from iqa_jax.models.faults import FAULTS, NOTICEABLE
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.runtime import in_threads, log
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.inference import Differentiable, Predictor
+from iqa_jax.weights.backbones import abstract_backbone, load_backbone
 
 _OVERSHOOT = 0.5  # how far outside 0..1 an optimiser may take a pixel
 
@@ -49,10 +51,11 @@ class Score:
     @property
     def fault(self) -> str | None:
         """The strongest fault, if it is strong enough to notice."""
-        return next(iter(self._noticeable), None)
+        return next(iter(self.noticeable), None)
 
     @property
-    def _noticeable(self) -> dict[str, float]:
+    def noticeable(self) -> dict[str, float]:
+        """The faults that are strong enough to notice, by name, the strongest first."""
         return {name: x for name, x in (self.faults or {}).items() if x >= NOTICEABLE}
 
 
@@ -71,8 +74,8 @@ class Scorer:
         self._preprocessing = Preprocessing(**card["preprocessing"])
         if viewing_size is not None:
             self._preprocessing = self._preprocessing.viewed_at(viewing_size)
-        self._explains = getattr(model.head, "faults", None) is not None
         self._model = model
+        model.eval()
         self._predictor = Predictor(model, self._preprocessing, recipe)
 
     @functools.cached_property
@@ -84,6 +87,26 @@ class Scorer:
     def scale(self) -> tuple[float, float]:
         """The worst and the best score of the database that the model was trained on."""
         return self._scale.low, self._scale.high
+
+    @property
+    def model(self) -> Model:
+        """The Flax module behind this scorer, in evaluation mode. Clone it to train it on."""
+        return self._model
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        """What cuts an image into the views that `model` takes."""
+        return self._preprocessing
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The names of the faults that the model tells. Most models tell none."""
+        return FAULTS if getattr(self._model.head, "faults", None) is not None else ()
+
+    @property
+    def card(self) -> Mapping[str, Any]:
+        """What the checkpoint says of itself: its config, its database, and so on."""
+        return types.MappingProxyType(self._card)
 
     def score(self, images: Iterable[ImageLike] | ImageLike) -> list[Score]:
         """One score for each image. A bad image is an error.
@@ -134,14 +157,45 @@ class Scorer:
             )
         batch = pixels.reshape(-1, *pixels.shape[-3:])
         valid = 1 if batch.dtype == np.uint8 else _one_if_in_range(batch)
-        return (valid * self._outputs(batch)["mos"]).reshape(pixels.shape[:-3])
+        return (valid * self.outputs(batch)["mos"]).reshape(pixels.shape[:-3])
 
-    def _outputs(self, images: jax.Array) -> dict[str, jax.Array]:
+    def outputs(self, images: jax.Array) -> dict[str, jax.Array]:
+        """Like `apply`, but gives all that the model predicts, as the exports do.
+
+        Args:
+            images: sRGB floats on 0..1, or `uint8`. Shape (batch, height, width, 3).
+
+        Returns:
+            "mos" of shape (batch,); and if the model predicts them, "sos" of shape (batch,) and
+            "distribution" of shape (batch, levels).
+        """
         mos, sos, distribution, *_ = self._differentiable(images)
         outputs = {"mos": self._scale.from_unit(mos)}
         if sos is not None and distribution is not None:
             outputs |= {"sos": self._scale.span * sos, "distribution": distribution}
         return outputs
+
+    def encode(self, views: Iterable[Views]) -> Iterator[np.ndarray]:
+        """Computes the features of any number of images, lazily and on all local devices.
+
+        Args:
+            views: For each image, `uint8` of shape (views, size, size, 3), from `preprocessing`.
+
+        Yields:
+            Each image's features, of shape (views, ...).
+        """
+        return self._predictor.encoder(views)
+
+    def predict(self, features: np.ndarray) -> Prediction:
+        """Predicts the opinions of one image from its features.
+
+        Args:
+            features: One item of what `encode` yields. Shape (views, ...).
+
+        Returns:
+            A batch of one, with scores on 0..1.
+        """
+        return self._predictor.predict(features)
 
     def _predict(self, images: Any) -> Iterator[tuple[Any, Any, Prediction | None]]:
         """Each image's path, error and prediction."""

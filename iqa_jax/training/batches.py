@@ -12,7 +12,7 @@ from iqa_jax.databases.mixture import Mixture
 from iqa_jax.images.decoding import decoded
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Labels
-from iqa_jax.methods.parts.sampling import Sampler
+from iqa_jax.methods.sampling import Sampler
 from iqa_jax.runtime import WORKERS
 from iqa_jax.training.shuffling import shuffled
 

@@ -11,18 +11,18 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax import checkpoints
+from iqa_jax.checkpoints.migrations import as_begun, stored_config
 from iqa_jax.config import check_config
 from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
-from iqa_jax.editions import as_begun, stored_config
 from iqa_jax.evaluation.metrics import Metrics, srcc
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize
-from iqa_jax.methods.base import Model
+from iqa_jax.models.base import Model
 from iqa_jax.runtime import log
 from iqa_jax.training import cluster
-from iqa_jax.training.examiner import Examiner
+from iqa_jax.training.evaluator import Evaluator
 from iqa_jax.training.loop import Progress
 from iqa_jax.training.trainer import Trainer
 from iqa_jax.training.workdir import Workdir
@@ -90,7 +90,7 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
             shown = split._replace(test=split.test[:0]) if config.protocol.blind else split
             for part, section in enumerate(databases):
                 if part not in trainer.task.proxies:
-                    result = _test(trainer.examiner, model, progress, shown, part, logistic)
+                    result = _test(trainer.evaluator, model, progress, shown, part, logistic)
                     _announce(index, mixture.parts[part], result)
                     results.setdefault(section, []).append(result)
         about = {
@@ -132,14 +132,14 @@ def _names(sections: list[str], mixture: Mixture, split: Split) -> dict[str, obj
 
 
 def _test(
-    examiner: Examiner, model: Model, progress: Progress, split: Split, part: int, logistic: int
+    evaluator: Evaluator, model: Model, progress: Progress, split: Split, part: int, logistic: int
 ) -> Result:
     """A split's model on the database with the number `part`."""
-    mixture = examiner.database
+    mixture = evaluator.database
     database = mixture.parts[part]
     train, validation, test = (mixture.own_rows(part, rows) for rows in split[:3])
     on_validation, on_test = (
-        examiner.predict(model, mixture.rows[part][rows]) if len(rows) else None
+        evaluator.predict(model, mixture.rows[part][rows]) if len(rows) else None
         for rows in (validation, test)
     )
     about: Metrics = {

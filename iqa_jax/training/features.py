@@ -9,7 +9,7 @@ import numpy as np
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.errors import UsageError
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.base import BACKBONE, Model
+from iqa_jax.models.base import BACKBONE, Model
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.training import cluster
 from iqa_jax.training.feature_cache import FeatureCache

@@ -18,9 +18,9 @@ from iqa_jax.errors import UserError
 from iqa_jax.runtime import log, progress
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch
+from iqa_jax.training.multi_step import MultiSteps, SingleSteps
 from iqa_jax.training.scalars import scalar_writer
 from iqa_jax.training.step import Arrays, State
-from iqa_jax.training.strides import ManySteps, SingleSteps
 
 _LOGGED_POINTS = 100
 
@@ -39,7 +39,7 @@ class Progress:
 
 @dataclasses.dataclass
 class Loop:
-    strides: SingleSteps | ManySteps
+    strides: SingleSteps | MultiSteps
     batches: Callable[[range], Iterable[Batch]]
     validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
     steps: int

@@ -11,7 +11,8 @@ from flax import nnx
 from ml_collections import ConfigDict
 
 from iqa_jax.errors import check_choice
-from iqa_jax.methods.base import BACKBONE, Loss, Model, Terms
+from iqa_jax.methods.base import Loss, Terms
+from iqa_jax.models.base import BACKBONE, Model
 from iqa_jax.nn.arrays import fill, named_arrays, named_variables
 from iqa_jax.nn.compiler import training_options
 from iqa_jax.nn.layers import set_for_training
@@ -30,7 +31,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Learning:
+class OptimizerSpec:
     """Which variables learn, and how. The first two are the config's sections."""
 
     backbone: ConfigDict
@@ -38,7 +39,7 @@ class Learning:
     remat: bool
 
     @classmethod
-    def of(cls, config: ConfigDict) -> "Learning":
+    def of(cls, config: ConfigDict) -> "OptimizerSpec":
         return cls(config.backbone, config.optimizer, config.remat)
 
     def frozen(self, model: Model) -> set[str]:
@@ -60,7 +61,7 @@ class Learning:
         return {BACKBONE + n for n, v in named_variables(backbone).items() if id(v) not in learned}
 
 
-def initial_state(model: Model, learning: Learning) -> State:
+def initial_state(model: Model, learning: OptimizerSpec) -> State:
     """What is not trained gets no gradient, so frozen stages have no backward pass."""
     frozen = learning.frozen(model)
     trained = {n: x for n, x in named_arrays(model, nnx.Param).items() if n not in frozen}
@@ -76,7 +77,7 @@ def learning_rate(optimizer: ConfigDict, step: jax.Array, steps: jax.Array) -> j
     return optimizer.learning_rate * warmth * decay
 
 
-def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[..., Any]:
+def make_gradients(model: Model, loss: Loss, learning: OptimizerSpec) -> Callable[..., Any]:
     """(trained, all variables, batch, key) to the gradients, the terms and the new variables."""
     graph, abstract = nnx.split(nnx.eval_shape(lambda: nnx.clone(model)))
     frozen = learning.frozen(model)
@@ -86,7 +87,8 @@ def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[...
         model = nnx.merge(graph, abstract, copy=True)
         fill(model, variables | trained)
         set_for_training(model, key, learning.remat, frozen)
-        prediction = model(batch.inputs, batch.labels.database)
+        forward = model.predict if model.encoder is None else model  # on features, or on views
+        prediction = forward(batch.inputs, database=batch.labels.database)
         terms = loss(prediction, batch.labels)
         updated = named_arrays(model)
         return sum(terms.values()), (terms, {name: updated[name] for name in variables})
@@ -94,12 +96,14 @@ def make_gradients(model: Model, loss: Loss, learning: Learning) -> Callable[...
     return jax.grad(objective, has_aux=True)
 
 
-def make_step(model: Model, loss: Loss, learning: Learning) -> jax.stages.Wrapped:
+def make_step(model: Model, loss: Loss, learning: OptimizerSpec) -> jax.stages.Wrapped:
     step = _plain_step(model, loss, learning)
     return jax.jit(step, donate_argnums=0, compiler_options=training_options())
 
 
-def make_steps(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+def make_steps(
+    model: Model, loss: Loss, learning: OptimizerSpec
+) -> Callable[..., tuple[State, Terms]]:
     """The first `count` of a stack of batches of rows of `features`; and a stack of their terms.
 
     `count` is traced, so a step's result does not depend on which steps it is taken with.
@@ -124,7 +128,9 @@ def make_steps(model: Model, loss: Loss, learning: Learning) -> Callable[..., tu
     return jax.jit(train_steps, donate_argnums=1, compiler_options=training_options())
 
 
-def _plain_step(model: Model, loss: Loss, learning: Learning) -> Callable[..., tuple[State, Terms]]:
+def _plain_step(
+    model: Model, loss: Loss, learning: OptimizerSpec
+) -> Callable[..., tuple[State, Terms]]:
     gradients_of, optimizer = make_gradients(model, loss, learning), learning.optimizer
     adam = optax.scale_by_adam()
 

@@ -13,23 +13,24 @@ from ml_collections import ConfigDict
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.backbones.base import Backbone
-from iqa_jax.backbones.weights import Origin, load_backbone, random_backbone
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.databases.splits import Split
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.labels import Labels
-from iqa_jax.methods.base import BACKBONE, Model, Task, find_method
-from iqa_jax.methods.models import build_loss, build_model, design_of
+from iqa_jax.methods.base import Task, find_method
+from iqa_jax.methods.building import build_loss, build_model, model_spec
+from iqa_jax.models.backbones.base import Backbone
+from iqa_jax.models.base import BACKBONE, Model, without_encoder
 from iqa_jax.nn.arrays import assign, fill, named_arrays, named_variables
 from iqa_jax.training.batches import Loader, RandomViews, training_batches
-from iqa_jax.training.examiner import Examiner
+from iqa_jax.training.distillation import Teacher
+from iqa_jax.training.evaluator import Evaluator
 from iqa_jax.training.features import HeldFeatures, check_cacheable
-from iqa_jax.training.inheritance import SCALES, Inheritance, inherit
 from iqa_jax.training.loop import Loop, Progress
-from iqa_jax.training.step import Arrays, Learning, initial_state, make_step, make_steps
-from iqa_jax.training.strides import ManySteps, SingleSteps
-from iqa_jax.training.teaching import Teacher
+from iqa_jax.training.multi_step import MultiSteps, SingleSteps
+from iqa_jax.training.step import Arrays, OptimizerSpec, initial_state, make_step, make_steps
+from iqa_jax.training.warm_start import SCALES, WarmStart, inherit
+from iqa_jax.weights.backbones import Origin, load_backbone, random_backbone
 
 
 class Trainer:
@@ -39,7 +40,7 @@ class Trainer:
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
         self.config, self.database = config, database
         self.method = find_method(config.method)
-        self.design, self.learning = design_of(config), Learning.of(config)
+        self.design, self.learning = model_spec(config), OptimizerSpec.of(config)
         self.preprocessing, self.cached = self.design.views, self.design.cached
         self.labels = database.labels(config.labels.kind, config.labels.a)
         first, *others = database.parts
@@ -53,7 +54,7 @@ class Trainer:
         )
         self.loss = build_loss(config, self.task)
         self.features = HeldFeatures(database, self.preprocessing, self.method.condense)
-        self.examiner = Examiner(
+        self.evaluator = Evaluator(
             database, self.labels, self.preprocessing, self.features if self.cached else None
         )
         self.views = RandomViews(database, self.preprocessing)
@@ -74,7 +75,7 @@ class Trainer:
         labels, taught = self.teacher.teach(self.labels, index, split.train, leaks)
         model, inherited = self._start(index, split, seed, labels)
         refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
-        trainee = _without_encoder(model) if self.cached else nnx.clone(model)
+        trainee = without_encoder(model) if self.cached else nnx.clone(model)
         strides, load = self._strides(model, trainee)
         batches = functools.partial(
             training_batches,
@@ -90,7 +91,7 @@ class Trainer:
 
         def validate(variables: Arrays) -> float | None:
             assign(named, variables)
-            return self.examiner.mean_srcc(model, split.validation)
+            return self.evaluator.mean_srcc(model, split.validation)
 
         epoch = max(1, len(split.train) // config.batch_size)
         loop = Loop(
@@ -120,19 +121,19 @@ class Trainer:
 
     def _strides(
         self, model: Model, trainee: Model
-    ) -> tuple[SingleSteps | ManySteps, Loader | None]:
+    ) -> tuple[SingleSteps | MultiSteps, Loader | None]:
         """How to take the steps, and what loads the inputs for that."""
         placed = self.features.on_devices(model) if self.cached else None
         make = make_step if placed is None else make_steps
         self._train_step = self._train_step or make(trainee, self.loss, self.learning)
         if placed is not None:
-            return ManySteps(self._train_step, placed), None
+            return MultiSteps(self._train_step, placed), None
         load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
         return SingleSteps(self._train_step), load
 
     def _start(
         self, index: int, split: Split, seed: int, labels: Labels
-    ) -> tuple[Model, Inheritance]:
+    ) -> tuple[Model, WarmStart]:
         """A model ready to train, and what it took from `init`."""
         constant = self.cached and not (self.config.init or self.config.backbone.rank)
         backbone = self.backbone if constant else nnx.clone(self.backbone)
@@ -175,13 +176,6 @@ class Trainer:
             "proxy": self.database.parts[0].proxy,
             "seen": sorted(seen),
         }
-
-
-def _without_encoder(model: Model) -> Model:
-    """A copy. Copying a backbone takes longer than many steps of a head."""
-    encoder, model.encoder = model.encoder, None
-    rest, model.encoder = nnx.clone(model), encoder
-    return rest
 
 
 def _backbone_of_run(name: str, workdir: epath.Path | None) -> tuple[Backbone, Origin]:

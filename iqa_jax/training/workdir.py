@@ -16,10 +16,11 @@ from ml_collections import ConfigDict
 import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.checkpoints import storage
-from iqa_jax.config import flatten, stored_config
+from iqa_jax.checkpoints.migrations import stored_config
+from iqa_jax.config import flatten
 from iqa_jax.errors import UsageError, UserError, listed
 from iqa_jax.training import cluster
-from iqa_jax.training.launchers import launcher
+from iqa_jax.training.cluster.launchers import launcher
 
 # These change no result. The paths may move, because the images and labels are compared.
 _PATHS = r"data\d*\.(path|labels)"

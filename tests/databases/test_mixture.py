@@ -15,9 +15,9 @@ from iqa_jax.databases.generated.similarity import mdsi
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.models import build_loss
-from iqa_jax.methods.parts.prediction import LearnedScales, Prediction
-from iqa_jax.methods.parts.sampling import with_partners
+from iqa_jax.methods.building import build_loss
+from iqa_jax.methods.sampling import with_partners
+from iqa_jax.models.prediction import LearnedScales, Prediction
 from tests.helpers import picture, read_csv, read_json, small_config, tiny_config
 
 

@@ -10,7 +10,8 @@ from skimage import data
 
 import iqa_jax
 from iqa_jax.cli import main
-from iqa_jax.methods.baselines import brisque, niqe, scene_statistics
+from iqa_jax.methods import brisque, niqe
+from iqa_jax.models import scene_statistics
 from iqa_jax.scoring.export import exported
 from tests.helpers import FIXTURES, picture, read_csv
 

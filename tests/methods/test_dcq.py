@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import iqa_jax
-from iqa_jax.methods.parts.prediction import Prediction
-from iqa_jax.methods.parts.score_loss import score_terms
+from iqa_jax.methods.score_loss import score_terms
+from iqa_jax.models.prediction import Prediction
 from tests.helpers import BACKBONES, abstract_model, parameters, picture, small_config
 
 HOSTS = {

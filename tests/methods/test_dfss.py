@@ -8,8 +8,8 @@ from iqa_jax.databases.database import builders, open_database
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.labels import Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.dfss.patch_network import grid_statistics
-from iqa_jax.methods.parts.sampling import with_references
+from iqa_jax.methods.sampling import with_references
+from iqa_jax.models.patch_network import grid_statistics
 from iqa_jax.training.batches import RandomViews, training_batches
 from tests.helpers import abstract_model, parameters, tiny_config
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.errors import UserError
-from iqa_jax.methods.gcn_mapper import glove
-from iqa_jax.methods.gcn_mapper.method import GraphMapper, label_graph
-from iqa_jax.methods.parts.pooling import PooledStages
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.gcn_mapper import GraphMapper, label_graph
+from iqa_jax.models.pooling import PooledStages
+from iqa_jax.models.prediction import Prediction
+from iqa_jax.weights import glove
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import BACKBONES, abstract_model, picture, read_csv, tiny_model
 
 

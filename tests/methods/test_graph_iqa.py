@@ -8,11 +8,12 @@ from flax import nnx
 import iqa_jax
 from iqa_jax.databases.database import open_database
 from iqa_jax.labels import Scale
+from iqa_jax.methods import graph_iqa as method
+from iqa_jax.methods import graph_iqa_pretrain as pretraining
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.graph_iqa import method, pretraining
-from iqa_jax.methods.graph_iqa.distortion_graph import GraphBuilder, normalize_adjacency
-from iqa_jax.methods.models import design_of
-from iqa_jax.methods.parts.sampling import type_triplets
+from iqa_jax.methods.building import model_spec
+from iqa_jax.methods.sampling import type_triplets
+from iqa_jax.models.distortion_graph import GraphBuilder, normalize_adjacency
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
 from tests.helpers import abstract_model, parameters, tiny_config
@@ -111,7 +112,7 @@ def test_the_paper_presets_object_to_little_or_no_pretraining(published, rated, 
 
     def prepare(phase, name, **keys):
         config = iqa_jax.load_config(f"{name}:paper", keys)
-        phase.prepare(published, design_of(config), labels.take(range(60)), None)
+        phase.prepare(published, model_spec(config), labels.take(range(60)), None)
 
     with pytest.raises(iqa_jax.UserError, match="Only 10 photos"):
         prepare(pretraining, "graph_iqa_pretrain")

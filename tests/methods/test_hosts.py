@@ -6,12 +6,12 @@ import pytest
 from flax import nnx
 from scipy.special import expit
 
-from iqa_jax.backbones.resnet import ResNet
-from iqa_jax.backbones.vit import VisionTransformer
-from iqa_jax.methods.dcq.cnniqa import CNNIQA
-from iqa_jax.methods.dcq.dbcnn import DBCNN
-from iqa_jax.methods.dcq.hyper_iqa import HyperIQA
-from iqa_jax.methods.dcq.maniqa import MANIQA
+from iqa_jax.models.backbones.resnet import ResNet
+from iqa_jax.models.backbones.vit import VisionTransformer
+from iqa_jax.models.cnniqa import CNNIQA
+from iqa_jax.models.dbcnn import DBCNN
+from iqa_jax.models.hyper_iqa import HyperIQA
+from iqa_jax.models.maniqa import MANIQA
 from iqa_jax.nn.arrays import fill, named_arrays
 from tests.helpers import FIXTURES, read_json
 from tests.methods.seeded import seeded

@@ -8,12 +8,12 @@ from PIL import Image
 
 import iqa_jax
 from iqa_jax import checkpoints
-from iqa_jax.backbones.weights import load_backbone
-from iqa_jax.methods.base import BACKBONE
-from iqa_jax.methods.models import build_loss
+from iqa_jax.methods.building import build_loss
+from iqa_jax.models.base import BACKBONE
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.scoring.export import exported
-from iqa_jax.training.step import Learning, initial_state, make_step
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import TINY, blank_batch, picture, read_csv, tiny_config, tiny_model
 
 
@@ -37,8 +37,8 @@ def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(nam
 @pytest.mark.parametrize("name", TINY)
 def test_flat_images_give_finite_gradients(name, rated):
     model, config, task = tiny_model(rated, name, backbone__mode="tuned")
-    state = jax.tree.map(np.array, initial_state(model, Learning.of(config)))
-    _, terms = make_step(model, build_loss(config, task), Learning.of(config))(
+    state = jax.tree.map(np.array, initial_state(model, OptimizerSpec.of(config)))
+    _, terms = make_step(model, build_loss(config, task), OptimizerSpec.of(config))(
         state, blank_batch(config), 0, 1, 0
     )
     assert np.isfinite(list(terms.values())).all()
@@ -78,9 +78,9 @@ def test_flat_images_give_finite_gradients(name, rated):
 )
 def test_an_ablation_needs_no_code(name, keys, rated):
     model, config, task = tiny_model(rated, name, **keys)
-    state = initial_state(model, Learning.of(config))
+    state = initial_state(model, OptimizerSpec.of(config))
     after, terms = jax.eval_shape(
-        make_step(model, build_loss(config, task), Learning.of(config)),
+        make_step(model, build_loss(config, task), OptimizerSpec.of(config)),
         state,
         blank_batch(config),
         0,
@@ -92,8 +92,8 @@ def test_an_ablation_needs_no_code(name, keys, rated):
     usual, *rest = tiny_model(rated, name)
     lowered = [
         str(
-            make_step(m, build_loss(c, t), Learning.of(c))
-            .trace(initial_state(m, Learning.of(c)), blank_batch(c), 0, 1, 0)
+            make_step(m, build_loss(c, t), OptimizerSpec.of(c))
+            .trace(initial_state(m, OptimizerSpec.of(c)), blank_batch(c), 0, 1, 0)
             .jaxpr
         )
         for m, c, t in ((model, config, task), (usual, *rest))

@@ -11,9 +11,9 @@ from scipy.special import log_softmax
 from iqa_jax import load_config
 from iqa_jax.labels import Labels
 from iqa_jax.methods import rich_iqa
-from iqa_jax.methods.dfss.method import Head
-from iqa_jax.methods.models import build_loss
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.building import build_loss
+from iqa_jax.methods.dfss import Head
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
 from tests.helpers import TASK

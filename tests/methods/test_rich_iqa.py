@@ -7,8 +7,8 @@ from scipy.special import expit
 from iqa_jax import load_config
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods import rich_iqa
-from iqa_jax.methods.models import build_loss
-from iqa_jax.methods.parts.prediction import Prediction
+from iqa_jax.methods.building import build_loss
+from iqa_jax.models.prediction import Prediction
 from tests.helpers import abstract_model, parameters
 
 

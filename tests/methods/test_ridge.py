@@ -8,16 +8,16 @@ from PIL import Image
 from skimage import data
 
 import iqa_jax
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.cli import main
 from iqa_jax.databases.generated import everyday
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.models import build_loss, build_model, design_of
-from iqa_jax.methods.parts.faults import FAULTS, NOTICEABLE, fault_strengths, weighed
-from iqa_jax.methods.parts.prediction import Prediction
-from iqa_jax.methods.ridge.method import prepare
-from iqa_jax.methods.ridge.solving import Offsets, Ridge
+from iqa_jax.methods.building import build_loss, build_model, model_spec
+from iqa_jax.methods.ridge import prepare
+from iqa_jax.methods.ridge_solver import Offsets, Ridge
+from iqa_jax.models.faults import FAULTS, NOTICEABLE, fault_strengths, weighed
+from iqa_jax.models.prediction import Prediction
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import TINY, picture, read_csv, read_json, small_config, tiny_config
 
 
@@ -103,7 +103,7 @@ def test_an_expert_corrects_the_first_databases_images_and_no_others(rated):
     def solved(strength):
         config.model.expert_strength = strength
         model = build_model(config, backbone, task, 0)
-        prepare(model, design_of(config), labels, lambda: x)
+        prepare(model, model_spec(config), labels, lambda: x)
         return 0.5 + model.head.solved(x.reshape(400, -1))[:, 0] / 10
 
     shared, corrected, first = solved(0.0), solved(0.5), database == 0

@@ -4,8 +4,8 @@ from flax import nnx
 
 from iqa_jax import load_config
 from iqa_jax.config import config_names
-from iqa_jax.methods.models import build_loss
-from iqa_jax.training.step import Learning, initial_state, make_step
+from iqa_jax.methods.building import build_loss
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
 from tests.helpers import TASK, abstract_model, blank_batch
 
 PAPERS = [
@@ -17,8 +17,8 @@ def paper_step(name, **keys):
     """The step at full size in bfloat16, and arguments for it that hold no weights."""
     keys["precision"] = "bfloat16"
     config, model = load_config(f"{name}:paper", keys), abstract_model(f"{name}:paper", **keys)
-    state = nnx.eval_shape(lambda model: initial_state(model, Learning.of(config)), model)
-    return make_step(model, build_loss(config, TASK), Learning.of(config)), (
+    state = nnx.eval_shape(lambda model: initial_state(model, OptimizerSpec.of(config)), model)
+    return make_step(model, build_loss(config, TASK), OptimizerSpec.of(config)), (
         state,
         blank_batch(config),
         0,

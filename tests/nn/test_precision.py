@@ -9,10 +9,10 @@ import pytest
 from flax import nnx
 
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.models import build_loss
+from iqa_jax.methods.building import build_loss
 from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.scoring import inference
-from iqa_jax.training.step import Learning, initial_state, make_step
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
 from tests.helpers import BACKBONES, blank_batch, tiny_model
 
 
@@ -31,7 +31,7 @@ def test_scoring_multiplies_in_float32(rated):
     differentiable = inference.Differentiable(model, Preprocessing(**config.views))
     for program in (
         (inference._encode, *nnx.split(model.encoder), pixels),
-        (inference._predict, *nnx.split(model.head), features, np.ones((1, 4), bool)),
+        (inference._predict, *nnx.split(model), features, np.ones((1, 4), bool)),
         (jax.jit(jax.grad(lambda x: differentiable(x).mos.sum())), pixels / 255),
     ):
         assert products(*program) == {(False, True)}
@@ -48,7 +48,7 @@ def test_scoring_multiplies_in_float32(rated):
 def test_training_rounds_only_what_it_is_asked_to(rated, method, precision, expected):
     keys = {"backbone__mode": "tuned", "backbone__frozen_stages": 3, "precision": precision}
     model, config, task = tiny_model(rated, method, **keys)
-    learning = Learning.of(config)
+    learning = OptimizerSpec.of(config)
     step = make_step(model, build_loss(config, task), learning)
     assert products(step, initial_state(model, learning), blank_batch(config), 0, 1, 0) == expected
 

@@ -7,17 +7,17 @@ import pytest
 from flax import nnx
 
 import iqa_jax
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.errors import UsageError
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.parts.pooling import PooledStages
+from iqa_jax.models.pooling import PooledStages
 from iqa_jax.nn.layers import set_precision
 from iqa_jax.scoring import int8
 from iqa_jax.scoring.export import exported
 from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training.feature_cache import FeatureCache
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import BACKBONES, picture, small_config
 
 IMAGES = np.stack([picture(seed) for seed in range(3)])

@@ -8,14 +8,14 @@ from PIL import Image, ImageFilter
 from skimage import data
 
 import iqa_jax
-from benchmarks.falling import DAMAGE, HARMLESS, documents
+from benchmarks.monotonicity import DAMAGE, HARMLESS, documents
+from iqa_jax.checkpoints.migrations import stored_config
 from iqa_jax.cli import main
-from iqa_jax.config import stored_config
 from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.export import exported
 from iqa_jax.scoring.heat_map import quality_map
-from iqa_jax.training.inheritance import inherit
+from iqa_jax.training.warm_start import inherit
 from tests.helpers import ROOT, flags, read_json
 
 

@@ -12,12 +12,12 @@ from flax import nnx
 from iqa_jax.cli.common import keep_compilations
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
-from iqa_jax.methods.models import build_model
+from iqa_jax.methods.building import build_model
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import training_batches
-from iqa_jax.training.joining import joined
-from iqa_jax.training.launchers import find_launch
-from iqa_jax.training.step import Learning, initial_state, make_gradients
+from iqa_jax.training.cluster.initialization import joined
+from iqa_jax.training.cluster.launchers import find_launch
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_gradients
 from iqa_jax.training.trainer import Trainer
 from tests.helpers import TINY, tiny_config
 
@@ -38,7 +38,7 @@ def gradients(rated, method):
         load, trainer.labels, np.arange(60), trainer.method.sampler, **options
     )
     replicated, by_row = cluster.shardings()
-    state = cluster.place(initial_state(model, Learning.of(config)), replicated)
+    state = cluster.place(initial_state(model, OptimizerSpec.of(config)), replicated)
     trained = {name: state.variables[name] for name in state.first_moments}
     step = jax.jit(make_gradients(model, trainer.loss, trainer.learning), out_shardings=replicated)
     found, (terms, variables) = step(

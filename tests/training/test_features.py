@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.parts.pooling import PooledStages
+from iqa_jax.models.pooling import PooledStages
 from iqa_jax.training.feature_cache import FeatureCache
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import BACKBONES
 
 

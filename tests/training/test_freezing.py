@@ -6,19 +6,19 @@ import pytest
 from flax import nnx
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from iqa_jax.backbones.weights import load_backbone
 from iqa_jax.errors import UsageError
-from iqa_jax.methods.base import BACKBONE
-from iqa_jax.methods.models import build_loss
+from iqa_jax.methods.building import build_loss
+from iqa_jax.models.base import BACKBONE
 from iqa_jax.nn.arrays import fill, named_arrays
-from iqa_jax.training.step import Learning, initial_state, make_step
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
+from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import BACKBONES, blank_batch, tiny_model
 
 
 def stepping(rated, **keys):
     keys = {"backbone__mode": "tuned", "model__standardize": False, "loss__score": "mse"} | keys
     model, config, task = tiny_model(rated, "dcq", **keys)
-    learning, batch = Learning.of(config), blank_batch(config)
+    learning, batch = OptimizerSpec.of(config), blank_batch(config)
     batch = batch._replace(inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape))
     state = jax.tree.map(np.array, initial_state(model, learning))
     rng = np.random.RandomState(0)

@@ -13,8 +13,8 @@ from jax._src import cloud_tpu_init
 from jax._src.clusters import ClusterEnv, cloud_tpu_cluster, cluster
 
 from iqa_jax import UserError, checkpoints
-from iqa_jax.training import joining
-from iqa_jax.training.launchers import find_launch, own_gpus
+from iqa_jax.training.cluster import initialization
+from iqa_jax.training.cluster.launchers import find_launch, own_gpus
 from iqa_jax.training.workdir import Workdir
 from tests.helpers import ROOT, small
 from tests.training.processes import free_port, training
@@ -154,7 +154,7 @@ def join(monkeypatch):
             patch.setattr(cloud_tpu_cluster.BaseTpuCluster, "wait_for_coordinator", lambda *_: 0)
             patch.setattr(jax.distributed, "initialize", initialize)
             patch.setattr(os, "environ", environment)
-            with joining.joined(find_launch(environment, *flags)):
+            with initialization.joined(find_launch(environment, *flags)):
                 return found
 
     return join

@@ -5,7 +5,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from iqa_jax.labels import Labels
-from iqa_jax.methods.parts.sampling import alone
+from iqa_jax.methods.sampling import alone
 from iqa_jax.training.batches import training_batches
 from iqa_jax.training.shuffling import shuffled
 

@@ -17,7 +17,7 @@ from etils import epath
 from iqa_jax.cli import main
 from iqa_jax.databases.builder import Builder
 from iqa_jax.errors import UserError
-from iqa_jax.training import joining
+from iqa_jax.training.cluster import initialization
 from iqa_jax.training.loop import Loop
 
 prepare, record, rename = Builder.download_and_prepare, Loop._record, type(epath.Path()).rename
@@ -44,7 +44,7 @@ def failing(loop, terms):
 
 if __name__ == "__main__":
     with (
-        mock.patch.object(joining, "JOIN_SECONDS", int(os.environ.get("JOIN", 300))),
+        mock.patch.object(initialization, "JOIN_SECONDS", int(os.environ.get("JOIN", 300))),
         mock.patch.object(Builder, "download_and_prepare", late),
         mock.patch.object(Loop, "_record", failing),
         mock.patch.object(type(epath.Path()), "rename", stale),

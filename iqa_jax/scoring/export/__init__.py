@@ -25,13 +25,15 @@ def exported(scorer: "Scorer", suffix: str, shape: tuple[int, int, int]) -> byte
     """For 8-bit RGB images whose batch, height and width are `shape`."""
     import jax
 
+    from iqa_jax.nn.layers import is_int8
+
     images = jax.ShapeDtypeStruct((*shape, 3), "uint8")
     if suffix == ".stablehlo":
-        if scorer._predictor.encoder.int8 is not None:
+        if is_int8(scorer.model):
             raise UsageError("The precision int8 exports only as .onnx.")
-        export = jax.export.export(jax.jit(scorer._outputs), platforms=_PLATFORMS)
+        export = jax.export.export(jax.jit(scorer.outputs), platforms=_PLATFORMS)
         return bytes(export(images).serialize())
 
     from iqa_jax.scoring.export.onnx_graph import to_onnx
 
-    return to_onnx(scorer._outputs, images, outputs=("mos", "sos", "distribution"))
+    return to_onnx(scorer.outputs, images, outputs=("mos", "sos", "distribution"))

@@ -1,1 +1,0 @@
-"""The DCQ loss, and the networks that its paper trains with it."""

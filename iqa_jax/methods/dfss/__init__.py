@@ -1,1 +1,0 @@
-"""DFSS-IQA, for screen content."""

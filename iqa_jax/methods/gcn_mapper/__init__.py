@@ -1,1 +1,0 @@
-"""The GCN label mapper."""

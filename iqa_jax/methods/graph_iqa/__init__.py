@@ -1,1 +1,0 @@
-"""GraphIQA, in its two phases."""

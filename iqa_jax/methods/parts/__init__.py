@@ -1,1 +1,0 @@
-"""What methods share: pooling, predictions, the score loss and samplers."""

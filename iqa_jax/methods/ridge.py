@@ -1,0 +1,141 @@
+"""Ridge regressions of the MOS, the SOS and the faults. Training only fits a bell to them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from iqa_jax import losses
+from iqa_jax.errors import UsageError
+from iqa_jax.labels import Labels
+from iqa_jax.methods.base import Features, LossSpec, Method, ModelSpec, Task, Terms
+from iqa_jax.methods.ridge_solver import Offsets, Ridge
+from iqa_jax.methods.score_loss import score_terms
+from iqa_jax.models.backbones.base import Backbone
+from iqa_jax.models.base import Mask, Model
+from iqa_jax.models.faults import FAULTS, fault_strengths, weighed
+from iqa_jax.models.gaussian import Regression, RidgeGaussian, of_gaussians
+from iqa_jax.models.pooling import FeatureSelector, Pooled, merge_views, selected_pools
+from iqa_jax.models.prediction import Prediction
+
+_FREE = 10.0  # the variance of an offset that may be anything
+_HARMLESS, _MANY = 0.02, 20  # a mean loss of score, and how many images it takes to know it
+_FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
+
+
+class Head(nnx.Module):
+    def __init__(self, selection: FeatureSelector, task: Task):
+        self.selection, self.task = selection, task
+        self.solved = RidgeGaussian(selection.size)
+        self.faults = Regression(selection.size, len(FAULTS)) if task.proxies else None
+
+    def __call__(self, features: Pooled, mask: Mask) -> Prediction:
+        x = self.selection(features, mask).reshape(len(features), -1)
+        prediction = of_gaussians(self.solved(x), self.task.scale.levels)
+        faults = weighed(self.faults(x), prediction.mos) if self.faults else None
+        return prediction._replace(faults=faults)
+
+
+def build(design: ModelSpec, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+    keys = ("strength", "spread_strength", "fault_strength", "proxy_weight")
+    if not all(design.model[key] for key in keys):
+        raise UsageError(f"Keep model.{', .'.join(keys)} above zero.")
+    encoder, selection = selected_pools(backbone, design)
+    return Model(encoder, Head(selection, task))
+
+
+def prepare(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
+    head, settings, x = model.head, design.model, features()
+    head.selection.fit(lambda: x)
+    early = _early(model.encoder.backbone)[-x.shape[-1] :]
+    head.selection.scale[...] *= np.where(early, settings.early_weight, 1)[None, None]
+    x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
+    x *= np.asarray(head.selection.scale[...])[None]
+    database, x = labels.database, x.reshape(len(x), -1)
+    proxy = np.isin(database, head.task.proxies)
+    ridge = Ridge(x)
+
+    def fit(
+        layer: Regression, targets: np.ndarray, *arguments: Any, level: Any = database == 0
+    ) -> np.ndarray:
+        """Returns what is left. The bias suits the images of `level`, if any has a target."""
+        kernel, left = ridge.solve(targets, *arguments)
+        known = ~np.isnan(targets[:, 0])
+        bias = left[known & level if (known & level).any() else known].mean(0)
+        layer.kernel[...], layer.bias[...] = jnp.asarray(kernel), jnp.asarray(bias)
+        return left - bias
+
+    # Scales of two databases cannot be compared, and proxy labels mostly within one picture.
+    scales = Offsets(np.where(proxy, 0, database), _FREE)
+    pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
+    strengths = settings.strength / np.where(proxy, settings.proxy_weight, 1)
+    harmless = _harmless(labels, proxy)
+    left = fit(head.solved.mos, labels.mos[:, None], strengths, [scales, pictures], harmless)
+    common, first = Offsets(np.zeros_like(database), _FREE), (database == 0)[:, None]
+    if settings.expert_strength and not first.all():
+        expert, strength = head.solved.expert, settings.expert_strength
+        fit(expert.likeness, first.astype(float), strength, [common], level=True)
+        fit(expert.correction, np.where(first, left, np.nan), strength, [common])
+    if not np.isnan(spreads := _unusual_spreads(labels, head.task)).all():
+        fit(head.solved.spread, spreads[:, None], settings.spread_strength)
+    if head.faults and proxy.any():
+        fit(head.faults, _faults(labels, head.task, proxy), settings.fault_strength, [common])
+
+
+def _early(backbone: Backbone) -> np.ndarray:
+    """For each channel, whether it is of the first third of its network's stages."""
+    members = [member.widths for member in getattr(backbone, "members", [backbone])]
+    return np.concatenate([np.repeat(np.arange(len(w)) < len(w) // 3, w) for w in members])
+
+
+def _harmless(labels: Labels, proxy: np.ndarray) -> list[np.ndarray]:
+    """For each change that costs next to nothing, weights for its mean gap from the originals.
+
+    Good photos are mostly JPEGs, so a fit that was not held to this would reward a fine JPEG.
+    """
+    clean, gaps = proxy & (labels.distortion < 0), []
+    for kind in np.unique(labels.distortion[proxy & ~clean]):
+        changed = (
+            proxy & (labels.distortion == kind) & np.isin(labels.reference, labels.reference[clean])
+        )
+        originals = clean & np.isin(labels.reference, labels.reference[changed])
+        if changed.sum() >= _MANY:
+            weights = changed / changed.sum() - originals / originals.sum()
+            gaps += [weights] if abs(weights @ labels.mos) < _HARMLESS else []
+    return gaps
+
+
+def _unusual_spreads(labels: Labels, task: Task) -> np.ndarray:
+    """The logarithm of each real SOS, less its database's parabola in the MOS."""
+    spreads = np.full(len(labels.mos), np.nan)
+    for database in np.setdiff1d(labels.database, task.without_sos):
+        rows = labels.database == database
+        powers, logarithm = np.vander(labels.mos[rows], 3), np.log(labels.sos[rows].clip(0.02))
+        spreads[rows] = logarithm - powers @ np.linalg.lstsq(powers, logarithm)[0]
+    return spreads
+
+
+def _faults(labels: Labels, task: Task, proxy: np.ndarray) -> np.ndarray:
+    """Known of generated damage, and of real photos that people found good."""
+    names = np.array([*task.distortions, ""])[labels.distortion]
+    targets = np.stack(list(map(fault_strengths, names, labels.level)))
+    targets[~proxy & ((names != "") | (labels.mos <= _FAULTLESS))] = np.nan
+    return targets
+
+
+def loss(objective: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
+    """A database without votes or deviations teaches the MOS alone, and proxy labels nothing."""
+    weights, task = objective.weights, objective.task
+    proxy, bare = (
+        jnp.isin(labels.database, jnp.array(n, int)) for n in (task.proxies, task.without_sos)
+    )
+    emd = losses.earth_movers(prediction.distribution, labels.distribution)
+    return {
+        "emd": weights.emd_weight * jnp.mean(~bare * emd),
+        "sos": weights.sos_weight * jnp.mean(~bare * jnp.abs(prediction.sos - labels.sos)),
+        **score_terms(weights, prediction, jnp.where(proxy, prediction.mos, labels.mos)),
+    }
+
+
+METHOD = Method(build, loss, prepare, condense=merge_views)

@@ -1,1 +1,0 @@
-"""The method of the shipped models: regression in closed form, on frozen features."""

@@ -1,0 +1,1 @@
+"""Flax modules that know nothing of configs, files or training."""

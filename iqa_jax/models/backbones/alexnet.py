@@ -1,0 +1,37 @@
+"""AlexNet (Krizhevsky et al. 2012), in the one-column form that torchvision has weights for."""
+
+from collections.abc import Sequence
+
+from flax import nnx
+
+from iqa_jax.errors import UsageError
+from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
+from iqa_jax.nn.layers import Conv, max_pool
+
+_SHAPES = ((11, 4, 2), (5, 1, 2), (3, 1, 1), (3, 1, 1), (3, 1, 1))  # size, stride, padding
+_SMALLEST = 31
+
+
+class AlexNet(Backbone):
+    """Each of its three stages is taken before its pooling: at about 1/4, 1/8 and 1/16."""
+
+    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs):
+        self.widths = (*widths[:2], widths[-1])
+        convs = [
+            Conv(inputs, outputs, size, stride, padding=padding, rngs=rngs)
+            for inputs, outputs, (size, stride, padding) in zip(
+                (3, *widths), widths, _SHAPES, strict=False
+            )
+        ]
+        self.stages = nnx.List([nnx.List(part) for part in (convs[:1], convs[1:2], convs[2:])])
+
+    def __call__(self, images: Images) -> list[FeatureMap]:
+        if min(images.shape[1:3]) < _SMALLEST:
+            raise UsageError(f"AlexNet needs a views.size of {_SMALLEST} or more.")
+        maps: list[FeatureMap] = []
+        for stage in self.stages:
+            x = max_pool(maps[-1], 3) if maps else imagenet_normalize(images)
+            for conv in stage:
+                x = nnx.relu(conv(x))
+            maps.append(x)
+        return maps

@@ -1,0 +1,98 @@
+"""The vision tower of SigLIP (Zhai et al. 2023)."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, Saliency, Stages
+from iqa_jax.models.backbones.vit import Attention, Layer, Tokens, patch_positions
+from iqa_jax.nn.fused import LayerNorm, fused_softmax, fused_tanh_gelu
+from iqa_jax.nn.layers import Conv, Dense
+
+
+class AttentionPool(nnx.Module):
+    """One learned probe attends to the patches.
+
+    The probe is a constant, so no patch needs a key or a value of its own: the keys' weights fold
+    into the probe, and the values' apply after the pooling.
+    """
+
+    def __init__(self, width: int, heads: int, hidden: int, epsilon: float, *, rngs: nnx.Rngs):
+        self.heads, self.exact = heads, True
+        self.probe = nnx.Param(jax.random.normal(rngs(), (1, 1, width)))
+        self.attention = Attention(width, heads, rngs=rngs)
+        self.mlp_norm = LayerNorm(width, epsilon)
+        self.expand = Dense(width, hidden, rngs=rngs)
+        self.contract = Dense(hidden, width, rngs=rngs)
+
+    def shares(self, x: Tokens) -> Float[Array, "batch heads tokens"]:
+        query = self.attention.query(self.probe[...]).reshape(self.heads, -1)
+        keys = self.attention.key.kernel[...].reshape(-1, *query.shape)
+        probes = jnp.einsum("whd,hd->wh", keys, query) * query.shape[1] ** -0.5
+        return fused_softmax(jnp.einsum("btw,wh->bth", x, probes).mT)
+
+    def __call__(self, pooled: Float[Array, "batch heads width"]) -> Float[Array, "batch width"]:
+        """`pooled` is each head's weighted mean of the patches."""
+        value = self.attention.value
+        assert value.bias is not None
+        kernel = value.kernel[...].reshape(pooled.shape[-1], self.heads, -1)
+        x = jnp.einsum("bhw,whd->bhd", pooled, kernel).reshape(len(pooled), -1)
+        x = self.attention.output(x + value.bias[None])
+        return x + self.contract(fused_tanh_gelu(self.expand(self.mlp_norm(x))))
+
+
+class SigLIP(Backbone):
+    """Its stages are the patch tokens after each block.
+
+    It has no class token. Its pooling head, applied to each stage, stands in; at the last stage
+    that is the image's embedding.
+    """
+
+    has_class_token = True
+    after_stages = ("norm", "pool")
+
+    def __init__(
+        self,
+        width: int,
+        depth: int,
+        heads: int,
+        hidden: int,
+        patch: int,
+        grid: int,
+        epsilon: float = 1e-6,
+        *,
+        rngs: nnx.Rngs,
+    ):
+        self.widths = (width,) * depth
+        self.embed = Conv(3, width, patch, patch, padding=0, rngs=rngs)
+        self.positions = nnx.Param(0.02 * jax.random.normal(rngs(), (grid**2, width)))
+        sizes = width, heads, hidden
+        self.blocks = nnx.List(
+            [Layer(*sizes, False, epsilon, fused_tanh_gelu, rngs=rngs) for _ in range(depth)]
+        )
+        self.blocks[0].exact = True
+        self.norm = LayerNorm(width, epsilon)
+        self.pool = AttentionPool(*sizes, epsilon, rngs=rngs)
+
+    def __call__(self, images: Images) -> list[FeatureMap]:
+        patches = self.embed(2 * images - 1)
+        patches += patch_positions(self.positions[...], *patches.shape[1:3])
+        x, stages = jax.lax.collapse(patches, 1, 3), []
+        for block in self.blocks:
+            x = block(x)
+            stages.append(x.reshape(patches.shape))
+        return stages
+
+    def with_tokens(self, images: Images) -> Stages:
+        stages = self(images)
+        pooled = [self.pool.shares(x) @ x for x in map(self._tokens, stages)]
+        tokens = jnp.split(self.pool(jnp.concatenate(pooled)), len(stages))
+        return list(zip(stages, tokens, strict=True))
+
+    def saliency(self, stages: Stages) -> Saliency:
+        """Where the pooling head looks."""
+        return [self.pool.shares(self._tokens(stages[-1][0])).mean(1)] * len(stages)
+
+    def _tokens(self, stage: FeatureMap) -> Tokens:
+        return self.norm(jax.lax.collapse(stage, 1, 3))
