@@ -2,6 +2,19 @@ import gc
 import os
 from pathlib import Path
 
+# Libraries that would call out read these when they are imported. The keys are made up.
+os.environ.update(
+    ORT_DISABLE_TELEMETRY="1",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    HF_HUB_DISABLE_UPDATE_CHECK="1",
+    HF_UPDATE_DOWNLOAD_COUNTS="0",
+    NO_GCE_CHECK="true",
+    GCSFS_NO_TELEMETRY="1",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+)
+
 import hypothesis
 import jax
 import pytest
@@ -15,7 +28,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_platforms", "cpu")
-os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
 os.environ["OMP_NUM_THREADS"] = "1"  # the idle threads of BLAS and scikit-learn spin
 # Tiny networks spend their time compiling, not running. XLA's older emitters take a third as long.

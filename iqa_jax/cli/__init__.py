@@ -1,47 +1,35 @@
 """The `iqa-jax` command: flags in, exit status out.
 
-A command is a module with `add_flags` and `run`, and its docstring is its help. It imports what is
-heavy only when it runs.
+A command is a module of this package with `add_flags` and `run`, and its docstring is its help.
+Every module here is imported at each start, so it imports what is heavy only when it runs.
 """
 
 import argparse
 import atexit
 import errno
 import gc
+import importlib
 import logging
 import os
+import pkgutil
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 import iqa_jax
-from iqa_jax.cli import (
-    compare,
-    datasets,
-    evaluate,
-    export,
-    fetch,
-    heat_map,
-    refit,
-    score,
-    sos,
-    study,
-    train,
-)
 from iqa_jax.errors import UserError
 
-_COMMANDS = {
-    "train": train,
-    "score": score,
-    "map": heat_map,
-    "export": export,
-    "evaluate": evaluate,
-    "compare": compare,
-    "study": study,
-    "datasets": datasets,
-    "sos": sos,
-    "fetch": fetch,
-    "refit": refit,
-}
+# The order in the help. Other commands follow, by name.
+_FIRST = "train score map export evaluate compare study datasets sos fetch refit"
+
+
+def _commands() -> dict[str, ModuleType]:
+    found = {}
+    for info in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{info.name}")
+        if hasattr(module, "add_flags") and hasattr(module, "run"):
+            found["map" if info.name == "heat_map" else info.name] = module
+    return {name: found[name] for name in _FIRST.split()} | found
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -50,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=iqa_jax.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
+    for name, module in _commands().items():
         command = commands.add_parser(
             name,
             help=module.__doc__,
@@ -101,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     sys.unraisablehook = _unraisable
     _spare_the_collector()
     try:
-        return _COMMANDS[arguments.command].run(arguments)
+        return _commands()[arguments.command].run(arguments)
     except UserError as error:
         log.error("error: %s", error)
         return error.exit_status
