@@ -83,7 +83,7 @@ def test_commands_have_real_flags_configs_keys_and_databases(page, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_commands_named_in_the_text_exist(page):
-    assert set(re.findall(r"`iqa-jax\s+([a-z]+)", prose(PAGES[page]))) <= set(cli._COMMANDS)
+    assert set(re.findall(r"`iqa-jax\s+([a-z]+)", prose(PAGES[page]))) <= set(cli._commands())
 
 
 @pytest.mark.parametrize("page", PAGES)
