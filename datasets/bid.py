@@ -17,7 +17,7 @@ class Bid(Builder):
         "is reported dead; ask them for ImageDatabase.tgz."
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         scale, entries = Scale(0, 5), []
         table = files.labels("DatabaseGrades.xls")
         for row in records(table, "Image Number", "Average Subjective Grade"):
@@ -25,5 +25,6 @@ class Bid(Builder):
             grades = np.array([float(v) for k, v in row.items() if k.startswith("grade#") and v])
             # In seven rows the stated average is not that of the grades. Papers use the stated one.
             score, sos = float(row["Average Subjective Grade"]), float(grades.std(ddof=1))
-            entries.append(Entry(name, files.image(name), score, sos, bin_votes(grades, scale)))
+            counts = bin_votes(grades, scale)
+            entries.append(Entry(name, files.image(name), score, sos, counts, votes=len(grades)))
         return Listing(entries, scale)

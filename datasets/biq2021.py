@@ -21,7 +21,7 @@ class Biq2021(Builder):
         test="Their test images alone.",
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         """`photos` keeps so many of the training images, always the same ones."""
         both, entries = self.builder_config_name == "all", []
         for part in ("train", "test") if both else (self.builder_config_name,):

@@ -30,7 +30,7 @@ class Cid2013(Builder):
         paper="As `unaligned`, but split by image, not by scene, as in the GCN mapper's paper.",
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         table = _score_sheet(files.labels("CID2013 data - version 12112014.xlsx"))
         columns, variant = self.options.get("columns", ""), self.builder_config_name
         tops = {

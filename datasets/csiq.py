@@ -17,7 +17,7 @@ class Csiq(Builder):
         f"{_SITE}/csiq/{name}" for name in ("csiq.DMOS.xlsx", "src_imgs.zip", "dst_imgs.zip")
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         table = files.labels("csiq.DMOS.xlsx", "csiq.beta.xlsx")
         entries = []
         for row in records(table, "image", "dst_idx", "dst_lev", "dmos_std", "dmos"):

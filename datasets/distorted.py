@@ -38,7 +38,7 @@ class Distorted(Builder):
             with super().listing() as listing:
                 yield listing
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         photos = [(f.path, f) for f in files.all if f.path.lower().endswith(tuple(SUFFIXES))]
         if not photos:
             raise UserError(f"There are no images in {files.root}. Check the path.")

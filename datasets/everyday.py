@@ -50,7 +50,7 @@ class Everyday(Builder):
         screens="Screenshots; and documents, charts and drawings that are drawn on the spot.",
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         screens = self.builder_config_name == "screens"
         found = [file for file in files.all if file.path.lower().endswith(tuple(SUFFIXES))]
         found.sort(key=lambda file: zlib.crc32(file.path.encode()))
@@ -70,7 +70,7 @@ class Everyday(Builder):
         entries = [entry for file in cleaned + pages for entry in _versions(file, each, screens)]
         return Listing(entries, Scale(0, 100))
 
-    def _label(self, entry: Entry, image: Image.Image) -> Entry:
+    def label(self, entry: Entry, image: Image.Image) -> Entry:
         if not entry.distortion or entry.distortion in everyday.HARMLESS:
             return entry
         assert entry.reference_image

@@ -15,6 +15,6 @@ class Flive(Builder):
         "CERTH Blur, and give its folder `database`."
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         rated = rated_names(files.labels("labels_image.csv"))
         return Listing(entries_by_name(rated, files, lambda name: {}), Scale(0, 100))

@@ -25,7 +25,7 @@ class Folder(Builder):
         with super().listing() as listing:
             yield listing
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         settings = {key: self.options.get(key, "") for key in ("columns", "scale", "better")}
         return read_ratings(files.given_labels or _only_table(files), files, **settings)
 

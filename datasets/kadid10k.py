@@ -13,7 +13,7 @@ class Kadid10k(Builder):
     CITATION = "Lin, Hosu and Saupe, QoMEX 2019."
     URLS = ("https://datasets.vqa.mmsp-kn.de/archives/kadid10k.zip",)
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         # Despite their names, a higher `dmos` is better, and `var` is a standard deviation.
         rows = records(files.labels("dmos.csv"), "dist_img", "dmos", "var")
         types = list(STRENGTHS)

@@ -22,7 +22,7 @@ class Kadis700k(Distorted):
         """Unlike `distorted`, it has no photos to fall back on."""
         return Builder.listing(self)
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         files.open_archives()
         photos = {}
         for file in files.all:

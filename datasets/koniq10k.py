@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 
 from iqa_jax.databases.builder import Builder, variants
@@ -26,10 +28,10 @@ class Koniq10k(Builder):
         }
     )
 
-    def _urls(self) -> tuple[str, ...]:
+    def urls(self) -> tuple[str, ...]:
         return tuple(url.format(self.builder_config_name.split("_")[0]) for url in self.URLS)
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         size, _, zscore = self.builder_config_name.partition("_")
         table = files.labels(_WITH_SPLIT, "koniq10k_scores_and_distributions.csv")
         rows = records(table, "image_name", "c1", "c5", "c_total", "MOS", "SD")
@@ -46,10 +48,11 @@ class Koniq10k(Builder):
             votes = np.rint(shares / shares.sum() * float(row["c_total"]))
             name, part = row["image_name"], _PARTS.get(row.get("set", "").casefold(), "")
             image = files.image(folder + name)
+            about: dict[str, Any] = {"split": part, "votes": int(votes.sum())}
             if zscore:  # the votes and their SD are on the other scale
                 score = float(row.get("moszscore", row["MOS"]))
-                entries.append(Entry(name, image, score, split=part))
+                entries.append(Entry(name, image, score, **about))
             else:
                 score, sos = float(votes @ np.arange(1, 6) / votes.sum()), float(row["SD"])
-                entries.append(Entry(name, image, score, sos, tuple(votes.tolist()), split=part))
+                entries.append(Entry(name, image, score, sos, tuple(votes.tolist()), **about))
         return Listing(entries, Scale(0, 100) if zscore else Scale.of_grades(1, 5))

@@ -13,7 +13,7 @@ from iqa_jax.labels import Scale
 
 from .distorted import Distorted
 
-# Everyday damage, from barely visible to ruinous. Half of the ladders are of these types.
+# Everyday damage, from barely visible to ruinous. Half of the distortion series are of these.
 _EVERYDAY = {
     "gaussian_blur": (0.5, 1, 2, 4, 10),
     "white_noise": (0.00005, 0.0005, 0.003, 0.02, 0.15),
@@ -52,7 +52,7 @@ class Ladders(Distorted):
             entries += distorted_entries(content, file, recipes)
         return Listing(entries, Scale(0, 100))
 
-    def _label(self, entry: Entry, image: Image.Image) -> Entry:
+    def label(self, entry: Entry, image: Image.Image) -> Entry:
         assert entry.reference_image
         damage = mdsi(image, original(entry.reference_image))
         return replace(entry, score=round(_CLEAN / (1 + (damage / 0.38) ** 4), 3))

@@ -22,7 +22,7 @@ class Live(Builder):
     ACCESS = f"Ask the authors' form for databaserelease2.zip, and add {_REALIGNED_URL} to it."
     BUILDER_CONFIGS = variants(realigned="The realigned DMOS.", original="The DMOS in dmos.mat.")
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         if self.builder_config_name == "original":
             file, variable = files.labels("dmos.mat"), "dmos"
         else:

@@ -13,7 +13,7 @@ class LiveChallenge(Builder):
     ACCESS = "Fill in the authors' form to get ChallengeDB_release.zip."
     OPTIONS = ("path",)
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         variables = ("AllImages_release", "AllMOS_release", "AllStdDev_release")
         columns = [matlab(files.need(f"{name}.mat"), name) for name in variables]
         entries = [

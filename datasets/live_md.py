@@ -19,7 +19,7 @@ class LiveMd(Builder):
     ACCESS = "Ask the authors' form for LIVEmultidistortiondatabase.rar, and extract it."
     OPTIONS = ("path", "labels", "columns")
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         table = files.given_labels
         rated = rated_names(table, self.options.get("columns", "")) if table else _authors(files)
         entries = []

@@ -18,7 +18,7 @@ class Scid(Builder):
     CITATION = "Ni, Ma, Zeng, Chen, Cai and Ma, IEEE TIP 26(10), 2017."
     ACCESS = "Get the images and MOS_SCID.txt from the authors."
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         lines = sheets.fields(files.labels("MOS_SCID.txt"), 3)
         entries = [numbered_entry(f"{n}.bmp", float(mos), files, _TYPES) for _, n, mos in lines]
         return Listing(entries, Scale(0, 100))

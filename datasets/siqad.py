@@ -20,7 +20,7 @@ class Siqad(Builder):
     ACCESS = "Get the images and DMOS_SIQAD.mat from the authors."
     OPTIONS = ("path", "labels", "columns")
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         file = files.labels("DMOS_SIQAD.mat")
         if file.path.lower().endswith(".mat"):  # it has no names: a column for each reference
             numbers = itertools.product(range(1, 21), range(1, 8), range(1, 8))

@@ -22,7 +22,7 @@ class SjtuIqsd(Builder):
         "or in the folder of LIVE release 2."
     )
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         lines = sheets.fields(files.labels("LIVEhist_new.txt"), 13)
         references = matlab(files.need("refnames_all.mat"), "refnames_all")
         paths = [f"{index}.jpg" for index in range(len(_TYPES))]
@@ -41,6 +41,7 @@ class SjtuIqsd(Builder):
                 reference=reference,
                 reference_image=files.find(references[index]) or files.find(reference),
                 distortion=_TYPES[index],
+                votes=round(sum(map(float, votes))),
             )
             entries.append(entry)
         return Listing(entries, Scale(0, 100))

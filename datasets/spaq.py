@@ -13,7 +13,7 @@ class Spaq(Builder):
     ACCESS = "Download TestImage and Annotations from the authors' Google Drive or Baidu folder."
     OPTIONS = ("path", "labels", "columns")
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         table = files.labels("MOS and Image attribute scores.xlsx")
         rated = rated_names(table, self.options.get("columns", ""))
         return Listing(entries_by_name(rated, files, lambda name: {}), Scale(0, 100))

@@ -13,7 +13,7 @@ class Sr4kiqa(Builder):
     CITATION = "A third party's copy of the SR4KIQA database."
     ACCESS = "Clone the repository."
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         """Copies often lack the largest files, so the images that are there are enough."""
         rows = rated_names(files.labels("MOS.csv"), "image=1,score=3")
         entries = [

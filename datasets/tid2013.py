@@ -22,7 +22,7 @@ class Tid2013(Builder):
     CITATION = "Ponomarenko et al., Signal Processing: Image Communication 30, 2015."
     URLS = ("https://www.ponomarenko.info/tid2013/tid2013.rar",)
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         # mos_std.txt is far too small for a spread of opinions, so there is no SOS.
         lines = sheets.fields(files.labels("mos_with_names.txt"), 2)
         entries = [numbered_entry(name, float(mos), files, _TYPES) for mos, name in lines]

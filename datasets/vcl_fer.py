@@ -19,7 +19,7 @@ class VclFer(Builder):
     )
     OPTIONS = ("path", "labels", "columns")
 
-    def _list(self, files: Files) -> Listing:
+    def list_entries(self, files: Files) -> Listing:
         def describe(name: str) -> dict[str, Any]:
             reference, distortion, level = re.findall(r"(IMG_\d+)_([A-Z2]+)_(\d)", name.upper())[0]
             return {

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib.util
+import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +18,7 @@ import tensorflow_datasets as tfds
 from etils import epath
 from PIL import Image
 
-from iqa_jax.databases.entries import Entry, Listing
+from iqa_jax.databases.entries import PARTS, Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.download import download
 from iqa_jax.errors import UserError, listed
@@ -40,26 +41,45 @@ class _LiteralPath(type(epath.Path())):  # type: ignore[misc]
 
 
 def variants(**descriptions: str) -> list[tfds.core.BuilderConfig]:
-    """A database's variants, the default first."""
+    """Makes a builder's `BUILDER_CONFIGS`, among which `data.name=NAME/VARIANT` chooses.
+
+    Args:
+        **descriptions: A sentence for each variant, by its name. The first is the default.
+
+    Returns:
+        TFDS's configs. The builder finds the chosen name in `self.builder_config_name`.
+    """
     return [tfds.core.BuilderConfig(name=k, description=v) for k, v in descriptions.items()]
 
 
 class Builder(tfds.core.ShardBasedBuilder):
-    """Stores a split `images`, and a split `references` where their pixels are at hand.
+    """The TFDS builder that every database extends. A subclass only needs `list_entries`.
 
-    `info.metadata` has the scale, and each record without its bytes. Unlike
-    `GeneratorBasedBuilder`, this base class needs no TensorFlow for splits over 1,000 MiB.
+    The database's name is that of the class in snake case, unless the class sets `name`. It stores
+    a split `images`, and a split `references` where their pixels are at hand. `info.metadata` has
+    the scale, and each record without its bytes. None of this needs TensorFlow.
+
+    Attributes:
+        SUMMARY: One sentence for `iqa-jax datasets`.
+        HOMEPAGE: Where the database is described.
+        CITATION: The paper to cite.
+        URLS: Files to download when no path is given.
+        ACCESS: Otherwise, a sentence on how to get the database.
+        PROXY: If the labels are not human scores, a sentence on what they are.
+        OPTIONS: The keys of the config's `data` section that the builder takes.
+        OWN_SPLIT: Whether the entries' own split is used without `protocol.name=official`.
+        options: The values of those keys, without the ones that are empty, zero or false.
     """
 
     VERSION = tfds.core.Version("1.0.0")  # of the stored format
-    SUMMARY: ClassVar[str]
+    SUMMARY: ClassVar[str] = ""
     HOMEPAGE: ClassVar[str] = ""
     CITATION: ClassVar[str] = ""
-    URLS: ClassVar[tuple[str, ...]] = ()  # where the download is open
-    ACCESS: ClassVar[str] = ""  # otherwise, what to fetch by hand
-    PROXY: ClassVar[str] = ""  # if the labels are not human scores, what they are
+    URLS: ClassVar[tuple[str, ...]] = ()
+    ACCESS: ClassVar[str] = ""
+    PROXY: ClassVar[str] = ""
     OPTIONS: ClassVar[tuple[str, ...]] = ("path", "labels")
-    OWN_SPLIT: ClassVar[bool] = False  # whether a split in the labels is used unasked
+    OWN_SPLIT: ClassVar[bool] = False
     url_infos = None  # TFDS would look for checksums in a folder that an editable install lacks
 
     def __init__(self, **kwargs: Any):
@@ -88,14 +108,33 @@ class Builder(tfds.core.ShardBasedBuilder):
         }
 
     @abc.abstractmethod
-    def _list(self, files: Files) -> Listing:
-        """Reads the labels, and finds each image with `files.image`."""
+    def list_entries(self, files: Files) -> Listing:
+        """Reads the labels, and finds each rated image.
 
-    def _label(self, entry: Entry, image: Image.Image) -> Entry:
-        """A chance to compute labels from the pixels, once, as they are stored."""
+        This runs whenever the database is opened, to see whether it has changed, so it should read
+        no image.
+
+        Args:
+            files: What lies in `data.path`. Find labels with its `labels`, and images with `image`.
+
+        Returns:
+            The entries, and the scale of their scores.
+        """
+
+    def label(self, entry: Entry, image: Image.Image) -> Entry:
+        """Computes an image's labels from its pixels, once. By default they stay as listed.
+
+        Args:
+            entry: The image as `list_entries` gave it.
+            image: Its pixels in sRGB.
+
+        Returns:
+            The entry to store.
+        """
         return entry
 
-    def _urls(self) -> tuple[str, ...]:
+    def urls(self) -> tuple[str, ...]:
+        """Returns `URLS`. Override it where the files to download depend on the variant."""
         return self.URLS
 
     @classmethod
@@ -110,7 +149,7 @@ class Builder(tfds.core.ShardBasedBuilder):
         path, labels = (self.options.get(key) for key in ("path", "labels"))
         if not path and self.URLS:
             path = cache_dir("downloads", self.name, self.builder_config_name or "").as_posix()
-            for url in self._urls():
+            for url in self.urls():
                 download(url, Path(path))
         if not path:
             raise UserError(
@@ -118,7 +157,7 @@ class Builder(tfds.core.ShardBasedBuilder):
             )
         with Files(Path(path), Path(labels) if labels else None) as files:
             try:
-                listing = self._list(files)
+                listing = self.list_entries(files)
             except UserError:
                 raise
             except (ValueError, LookupError, TypeError) as error:
@@ -127,6 +166,11 @@ class Builder(tfds.core.ShardBasedBuilder):
                     f"them ({type(error).__name__}: {error}). {self.how_to_get()}"
                 ) from error
             files.check_images()
+            if not (isinstance(listing, Listing) and listing.entries):
+                raise UserError(
+                    f"{self.name} lists no images in {path}. Check the path, and that its "
+                    "list_entries returns a Listing."
+                )
             yield listing
 
     def download_and_prepare(self, *, download_config: Any = None, **kwargs: Any) -> None:
@@ -215,6 +259,7 @@ class Builder(tfds.core.ShardBasedBuilder):
         metadata.clear()
         metadata.update(images=[], references=[], contents=listing.contents, options=self.options)
         metadata["scale"] = dataclasses.asdict(listing.scale)
+        metadata["votes"] = [entry.votes for entry in listing.entries]
         self._unreadable: list[str] = []
         with progress(None, f"Preparing {self.name}", total=len(listing.entries)) as self._bar:
             super()._download_and_prepare(dl_manager, download_config)
@@ -251,9 +296,13 @@ class Builder(tfds.core.ShardBasedBuilder):
             data = entry.image.read()
             with decoded(data) as image:
                 digest = pixel_digest(image)
-                entry = self._label(entry, image) if split == "images" else entry
+                entry = self.label(entry, image) if split == "images" else entry
         except Exception as error:  # a damaged archive raises whatever its codec does
             return f"{entry.image.path}: {error}"
+        if split == "images" and not math.isfinite(entry.score):
+            return f"{entry.image.path}: its score is {entry.score}"
+        if entry.split not in ("", *PARTS):
+            return f"{entry.image.path}: its split '{entry.split}' is none of {', '.join(PARTS)}"
         return {key: getattr(entry, key) for key in _STORED} | {"image": data, "digest": digest}
 
 

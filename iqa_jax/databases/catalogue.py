@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from iqa_jax.databases.database import builders
-from iqa_jax.errors import check_choice
+from iqa_jax.databases.database import builders, find_builder
+from iqa_jax.errors import UserError
 from iqa_jax.runtime import cache_dir
 
 
@@ -16,18 +16,22 @@ def _prepared(name: str) -> list[Path]:
 
 def overview() -> str:
     lines = [f"{'name':16}{'download':10}{'prepared':10}content"]
-    for name, builder in builders().items():
+    for name in builders():
+        try:
+            builder = find_builder(name)
+        except UserError as error:  # one broken package must not hide the others
+            lines.append(f"{name:15} {error}")
+            continue
         download = "open" if builder.URLS else "by hand" if builder.CITATION else "-"
         lines.append(
-            f"{name:16}{download:10}{'yes' if _prepared(name) else '-':10}{builder.SUMMARY}"
+            f"{name:15} {download:10}{'yes' if _prepared(name) else '-':10}{builder.SUMMARY}"
         )
     return "\n".join([*lines, "", "`iqa-jax datasets NAME` says where to get one."])
 
 
 def describe(name: str) -> str:
     name = name.partition("/")[0]
-    check_choice("database", name, builders())
-    builder = builders()[name]
+    builder = find_builder(name)
     lines = [builder.SUMMARY, builder.PROXY, builder.how_to_get()]
     lines += [f"Cite: {builder.CITATION}"] * bool(builder.CITATION)
     lines += [f"Variant {name}/{c.name}: {c.description}" for c in builder.BUILDER_CONFIGS]

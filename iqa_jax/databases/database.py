@@ -1,11 +1,13 @@
 """A prepared database, opened: its labels as arrays, and its images by row."""
 
+import collections
 import functools
 import hashlib
 import importlib
 import json
 import pkgutil
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from inspect import isabstract
 from typing import Any
 
 import numpy as np
@@ -17,23 +19,77 @@ from iqa_jax import labels
 from iqa_jax.databases.builder import Builder
 from iqa_jax.errors import UsageError, UserError, check_choice
 from iqa_jax.labels import LABEL_KINDS, Labels, Scale
+from iqa_jax.registry import Registry
 from iqa_jax.runtime import cache_dir
 
 
-def builders() -> dict[str, type[Builder]]:
+@functools.cache
+def _built_in() -> dict[str, type[Builder]]:
     """Each module of `iqa_jax.datasets` holds the builder of its name."""
     package = importlib.import_module("iqa_jax.datasets")
     names = [module.name for module in pkgutil.iter_modules(package.__path__)]
     return {name: tfds.builder_cls(name) for name in names if not name.startswith("_")}
 
 
+class _Builders(Registry[type[Builder]]):
+    def __getitem__(self, name: str) -> type[Builder]:
+        builder = _checked(super().__getitem__(name))
+        if builder.name != name:
+            raise UserError(
+                f"The entry point '{name}' gives the database '{builder.name}'. Call both the "
+                f'same, for example with name = "{name}" in the class.'
+            )
+        return builder
+
+
+_REGISTERED = _Builders("database", _built_in)
+
+
+def _checked(builder: Any) -> type[Builder]:
+    if not (isinstance(builder, type) and issubclass(builder, Builder)) or isabstract(builder):
+        raise UsageError(
+            f"{builder!r} is not a database. Give a class that extends iqa_jax.databases.Builder "
+            "and defines list_entries."
+        )
+    return builder
+
+
+def register_database(builder_class: type[Builder]) -> type[Builder]:
+    """Adds a database of your own, which `data.name` can then name as it does a built-in one.
+
+    For the commands, let your package name the class in an entry point of the group
+    `iqa_jax.databases` instead, under the database's name.
+
+    Args:
+        builder_class: A subclass of `iqa_jax.databases.Builder`. The database takes its name, in
+            snake case.
+
+    Returns:
+        The same class, so that this function can be a decorator.
+    """
+    _REGISTERED.add(_checked(builder_class).name, builder_class)
+    return builder_class
+
+
+def builders() -> Mapping[str, type[Builder]]:
+    """The built-in databases, then the users'. An entry point loads only when it is looked up."""
+    return collections.ChainMap(_REGISTERED, _built_in())  # type: ignore[arg-type]
+
+
+def find_builder(name: str) -> type[Builder]:
+    """`name` may end in /VARIANT."""
+    name, _, variant = name.partition("/")
+    _REGISTERED.check(name)
+    builder = builders()[name]
+    if variant:
+        check_choice(f"variant of {name}", variant, [c.name for c in builder.BUILDER_CONFIGS])
+    return builder
+
+
 def open_database(name: str, **options: Any) -> "Database":
     """`name` may end in /VARIANT. The database is prepared first, if it is not or has changed."""
+    cls = find_builder(name)
     name, _, variant = name.partition("/")
-    check_choice("database", name, builders())
-    cls = builders()[name]
-    if variant:
-        check_choice(f"variant of {name}", variant, [c.name for c in cls.BUILDER_CONFIGS])
     options = {key: value for key, value in options.items() if value}
     for key in options.keys() - set(cls.OPTIONS):
         raise UsageError(
@@ -63,6 +119,8 @@ class Database:
         self.names = self.column("name")
         self.digests = self.column("digest")
         self.distortions = tuple(sorted(set(self.column("distortion").tolist()) - {""}))
+        votes = np.array(metadata.get("votes", [0]), int)
+        self.votes = votes if votes.all() else None  # how many each rated image has, if known
 
     def __len__(self) -> int:
         return self._rated

@@ -22,7 +22,17 @@ def _shared_tail(a: list[str], b: list[str]) -> int:
 
 
 class Files(contextlib.ExitStack):
-    """The files in a folder or archive. Archives in a folder open when a name is not found."""
+    """The files in a database's folder or archive, found by name at any depth and in any case.
+
+    A builder's `list_entries` is given one. Archives in the folder open when a name is not found.
+
+    Args:
+        root: The folder, or a zip or tar archive: `data.path`.
+        labels: The label file, if the user gave one: `data.labels`.
+
+    Attributes:
+        all: Every file that is known so far. A file has its `path`, and `read()` gives its bytes.
+    """
 
     def __init__(self, root: Path, labels: Path | None = None):
         super().__init__()
@@ -47,24 +57,25 @@ class Files(contextlib.ExitStack):
             self._packed = []
 
     def find(self, name: str) -> File | None:
-        """The file whose path ends in `name`. An image's extension may be left out."""
+        """Returns the file whose path ends in `name`, or None. An image needs no extension."""
         file = self._best(name) or self._outside(name)
         if file is None and self.open_archives():
             file = self._best(name)
         return file
 
     def labels(self, *names: str) -> File:
-        """The label file that the user gave, or else the first of these."""
+        """Returns the label file that the user gave, or else `need(*names)`."""
         return self.given_labels or self.need(*names)
 
     def need(self, *names: str) -> File:
+        """Returns the first of these files that is there. If none is, it raises a `UserError`."""
         file = next(filter(None, map(self.find, names)), None)
         if file is None:
             raise self.error(f"There is no {' or '.join(names)} in {self.root}.")
         return file
 
     def image(self, *names: str) -> File:
-        """Like `need`, but `check_images` reports all the missing ones together."""
+        """Returns a file as `need` does, but all the missing ones are reported together later."""
         file = next(filter(None, map(self.find, names)), None)
         if file is None:
             self._missing.append(names[0])

@@ -95,21 +95,24 @@ class Mixture:
     def splits(self, count: int, seed: int, protocol: Any) -> list[Split]:
         """The protocol is the first database's. The others are split at random, as if alone.
 
+        Under kfold the others have folds too, and the final split trains on all of them.
         Further databases with proxy labels only train. Nothing trains that is, or was made from,
         a picture that any database holds out, nor anything like a distortion that is held out.
         """
         first = make_splits(self.parts[0], count, seed, protocol)
         at_random = type(protocol)({**protocol, "name": "auto"})
-        nothing = np.zeros(0, int)
-        others = [
-            [Split(np.arange(len(part)), nothing, nothing)] * count
-            if part.proxy
-            else make_splits(part, count, seed, at_random)
-            for part in self.parts[1:]
-        ]
-        repeats = len(first) // count
+
+        def further(part: Database) -> list[Split]:
+            whole = Split(np.arange(len(part)), np.zeros(0, int), np.zeros(0, int))
+            if part.proxy:
+                return [whole]
+            if protocol.name == "kfold":
+                return [*make_splits(part, count, seed, protocol)[:-1], whole]
+            return make_splits(part, count, seed, at_random)
+
+        others = [further(part) for part in self.parts[1:]]
         return [
-            self._join([split, *(splits[index // repeats] for splits in others)])
+            self._join([split, *(own[index * len(own) // len(first)] for own in others)])
             for index, split in enumerate(first)
         ]
 

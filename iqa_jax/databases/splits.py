@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iqa_jax.databases.database import Database
+from iqa_jax.databases.entries import PARTS as PARTS
 from iqa_jax.errors import UsageError, UserError, check_choice
 from iqa_jax.runtime import log
 
-PARTS = ("train", "validation", "test")
-PROTOCOLS = ("auto", "random", "official", "leave_one_distortion_out")
+PROTOCOLS = ("auto", "random", "official", "kfold", "leave_one_distortion_out")
 
 
 class Split(NamedTuple):
@@ -56,8 +56,14 @@ def random_split(
             "protocol.test and protocol.validation must be shares that sum to under 1."
         )
     order = _shuffled(population or contents.tolist(), seed, index)
-    tested = _share(test, len(order))
-    held = tested + _validated(validation, least, len(order))
+    return _cut(
+        contents, order, _share(test, len(order)), _validated(validation, least, len(order))
+    )
+
+
+def _cut(contents: np.ndarray, order: np.ndarray, tested: int, validated: int) -> Split:
+    """The first contents of `order` test, the next validate, and the rest train."""
+    held = tested + validated
     if held >= len(order):
         raise UserError(
             f"{len(order)} different contents are too few for a training, a validation and a test "
@@ -65,6 +71,33 @@ def random_split(
         )
     parts = order[held:], order[tested:held], order[:tested]
     return Split(*(np.flatnonzero(np.isin(contents, part)) for part in parts))  # type: ignore[arg-type]
+
+
+def kfold_splits(
+    contents: np.ndarray,
+    seed: int,
+    folds: int,
+    *,
+    validation: float,
+    least: int = 0,
+    population: Sequence[str] = (),
+) -> list[Split]:
+    """`folds` splits that test each content once, and then a final one that tests none."""
+    order = _shuffled(population or contents.tolist(), seed, 0)
+    if folds < 2 or not 0 <= validation < 1:
+        raise UsageError(
+            "kfold needs protocol.folds of 2 or more, and protocol.validation under 1."
+        )
+    if folds > len(order):
+        raise UserError(
+            f"{len(order)} different contents are too few for {folds} folds. Add images, or lower "
+            "protocol.folds."
+        )
+    validated, splits, start = _validated(validation, least, len(order)), [], 0
+    for size in [*map(len, np.array_split(order, folds)), 0]:
+        splits.append(_cut(contents, np.roll(order, -start), size, validated))
+        start += size
+    return splits
 
 
 def official_split(
@@ -111,13 +144,21 @@ def leave_one_out(
 
 
 def make_splits(database: Database, count: int, seed: int, protocol: Any) -> list[Split]:
-    """`protocol` is the config's section of that name."""
+    """`protocol` is the config's section of that name. The last of kfold's splits has no test."""
     check_choice("protocol.name", protocol.name, PROTOCOLS)
     rated = slice(len(database))
     contents, parts = database.contents[rated], database.column("split")[rated]
     own = protocol.name == "auto" and database.builder.OWN_SPLIT and (parts != "").all()
     shares = {"validation": protocol.validation, "least": protocol.validation_contents}
-    if own or protocol.name == "official":
+    if protocol.name == "kfold":
+        if count != 1:
+            raise UsageError(
+                f"protocol.name=kfold makes its own splits, so splits must be 1, not {count}. Set "
+                "splits=1, and the number of folds with protocol.folds."
+            )
+        folds = protocol.get("folds", 5)
+        splits = kfold_splits(contents, seed, folds, population=database.all_contents, **shares)
+    elif own or protocol.name == "official":
         splits = [official_split(parts, contents, seed, i, **shares) for i in range(count)]
     else:
         shares |= {"test": protocol.test, "population": database.all_contents}

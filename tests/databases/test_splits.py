@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from iqa_jax.databases.database import open_database
-from iqa_jax.databases.splits import make_splits, official_split, random_split
+from iqa_jax.databases.mixture import Mixture
+from iqa_jax.databases.splits import kfold_splits, make_splits, official_split, random_split
 from iqa_jax.errors import UserError
-from tests.helpers import small_config
+from tests.helpers import make_rated, small_config
 
 contents = st.lists(st.integers(0, 30), max_size=60).map(
     lambda extra: np.array([f"c{n}" for n in [*range(10), *extra]])
@@ -90,3 +91,44 @@ def test_a_small_database_validates_on_more_than_its_share(total, validated):
     assert len(grown.validation) == validated
     assert plain.test.tolist() == grown.test.tolist()
     assert not len(random_split(names, 0, 0, test=0.2, validation=0, least=5).validation)
+
+
+@given(contents, st.integers(0, 99), st.integers(2, 10), st.sampled_from([0, 0.2]))
+def test_folds_test_each_content_once_and_the_final_split_none(names, seed, folds, validation):
+    *splits, final = kfold_splits(names, seed, folds, validation=validation)
+    assert len(splits) == folds
+    assert sorted(np.concatenate([split.test for split in splits])) == list(range(len(names)))
+    assert np.ptp([len(set(names[split.test])) for split in splits]) <= 1
+    assert not len(final.test)
+    for split in [*splits, final]:
+        assert sorted(np.concatenate(split[:3])) == list(range(len(names)))
+        assert len(set(names[split.validation])) == round(validation * len(set(names)))
+        for first, second in itertools.combinations(split[:3], 2):
+            assert not set(names[first]) & set(names[second])
+
+
+def test_kfold_refuses_what_it_cannot_do(rated):
+    with pytest.raises(UserError, match="splits must be 1"):
+        splits_of(rated, 2, name="kfold")
+    for folds, message in [(1, "2 or more"), (4, "too few for 4 folds")]:
+        with pytest.raises(UserError, match=message):
+            kfold_splits(np.array(list("abc")), 0, folds, validation=0)
+
+
+@pytest.mark.parametrize("validation", [0, 0.1])
+def test_further_databases_never_leak_into_a_fold(rated, tmp_path, validation):
+    """The second database has three of the first one's contents, and three of its own."""
+    folder = make_rated(tmp_path, 13)
+    header, *rows = (folder / "labels.csv").read_text().splitlines()
+    (folder / "labels.csv").write_text("\n".join([header, *rows[42:]]))
+    mixture = Mixture([open_database("folder", path=path) for path in (rated, folder)])
+    protocol = small_config(rated, protocol__name="kfold", protocol__validation=validation).protocol
+    splits = mixture.splits(1, 0, protocol)
+    assert sorted(np.concatenate([split.test for split in splits])) == list(range(96))
+    for split in splits:
+        held = mixture.digests[np.append(split.validation, split.test)]
+        assert not set(mixture.digests[split.train]) & set(held)
+    final = splits[5]
+    twins = np.isin(mixture.digests[:96], mixture.digests[final.validation])
+    assert final.train.tolist() == np.flatnonzero(~twins).tolist()
+    assert (len(splits), len(final.validation)) == (6, 60 * validation)

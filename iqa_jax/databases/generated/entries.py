@@ -68,7 +68,7 @@ class SimilarityLabelled(Builder, skip_registration=True):  # type: ignore[call-
     def originals(self) -> list[File]:
         raise NotImplementedError
 
-    def _list(self, files: object = None) -> Listing:
+    def list_entries(self, files: object = None) -> Listing:
         recipes: list[tuple[str, int, float]] = [("", 0, 0)]
         for name, strengths in self.STRENGTHS.items():
             recipes += [(name, level, strength) for level, strength in enumerate(strengths, 1)]
@@ -76,9 +76,9 @@ class SimilarityLabelled(Builder, skip_registration=True):  # type: ignore[call-
         return Listing(entries, Scale(0, 100))
 
     def listing(self) -> Any:
-        return contextlib.nullcontext(self._list())
+        return contextlib.nullcontext(self.list_entries())
 
-    def _label(self, entry: Entry, image: Image.Image) -> Entry:
+    def label(self, entry: Entry, image: Image.Image) -> Entry:
         """From 10 to 90, the centres of the outer levels, by SSIM averaged over three sizes."""
         from skimage.metrics import structural_similarity
 

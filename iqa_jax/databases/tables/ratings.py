@@ -204,7 +204,7 @@ def _complete(rating: _Rating, scale: Scale) -> Entry:
     entry = rating.entry
     if rating.votes:
         values, weights = np.sort(rating.votes), None
-        entry = dataclasses.replace(entry, histogram=bin_votes(values, scale))
+        entry = dataclasses.replace(entry, histogram=bin_votes(values, scale), votes=len(values))
     elif entry.histogram:
         values, weights = level_scores(len(entry.histogram), scale), entry.histogram
     else:
