@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial import distance
 
-from iqa_jax.evaluation import metrics
+from iqa_jax import UserError, metrics
 from iqa_jax.evaluation.compare import paired_test
 from iqa_jax.evaluation.probes import clustering
 
@@ -76,3 +76,29 @@ def test_five_parameters_undo_a_logistic_on_a_slope_and_four_do_not():
     assert metrics.score_metrics(x, target, logistic=5)["rmse_fitted"] < 1e-4
     assert metrics.score_metrics(x, target)["rmse_fitted"] > 1
     assert metrics.score_metrics(x[:5], target[:5], logistic=5)["rmse_fitted"] is None
+
+
+def test_each_public_metric_is_scipys():
+    x, y = np.random.RandomState(0).normal(size=(2, 30)).round(1)
+    assert metrics.srcc(x, y) == pytest.approx(stats.spearmanr(x, y).statistic)
+    assert metrics.krcc(x, y) == pytest.approx(stats.kendalltau(x, y).statistic)
+    assert metrics.plcc(x, y) == pytest.approx(stats.pearsonr(x, y).statistic)
+    assert metrics.rmse(x, y) == pytest.approx(distance.euclidean(x, y) / np.sqrt(30))
+    assert metrics.srcc([1, 2, np.inf], [1, 2, 3]) is None
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+@pytest.mark.parametrize("shapes", [((6, 1), (6,)), ((6,), (5,)), ((6, 5), (1, 5)), ((), ())])
+def test_shapes_that_differ_are_refused(name, shapes):
+    with pytest.raises(UserError, match="must both have the shape") as error:
+        getattr(metrics, name)(*map(np.ones, shapes))
+    assert f"{shapes[0]} and {shapes[1]}" in str(error.value)
+
+
+def test_what_is_no_score_or_distribution_is_refused():
+    with pytest.raises(UserError, match="must be numbers"):
+        metrics.srcc(["good", "bad"], [1, 2])
+    with pytest.raises(UserError, match="softmax"):
+        metrics.distribution_metrics([[-1.0, 2.0]], [[0.5, 0.5]])
+    with pytest.raises(UserError, match="4 or 5"):
+        metrics.fit_logistic(range(9), range(9), parameters=3)
