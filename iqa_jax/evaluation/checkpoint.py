@@ -18,8 +18,14 @@ from iqa_jax.scoring.scorer import Scorer
 
 
 def split_folders(workdir: str) -> list[str]:
-    """The folder of each split that has a model. There are none if this is not a workdir."""
-    homes = (epath.Path(workdir).expanduser() / f"split_{index}" for index in itertools.count())
+    """The folder of each split that has a model. There are none if this is not a workdir.
+
+    A run in folds has one model, the final one: its folds only served to measure it.
+    """
+    path = epath.Path(workdir).expanduser()
+    if checkpoints.steps(path / "final" / "checkpoints"):
+        return [str(path / "final")]
+    homes = (path / f"split_{index}" for index in itertools.count())
     trained = itertools.takewhile(lambda home: checkpoints.steps(home / "checkpoints"), homes)
     return list(map(str, trained))
 
@@ -38,6 +44,14 @@ def evaluate_scorers(
     metrics = summarize(database, results, logistic, **about, left_out=left_out)
     if card["proxy"] and not database.proxy:
         metrics["note"] = f"The model was trained on '{card['database']}'. {card['proxy']}"
+    if trained_on := card.get("converted", {}).get("trained_on"):
+        warning = (
+            f"The model was converted from its authors' file, and trained on {trained_on}. Its "
+            "training images are unknown, so none can be left out: a figure on that database, or "
+            "on one that shares its pictures, is too good."
+        )
+        log.warning("Warning: %s", warning)
+        metrics["warnings"].append(warning)
     return results, metrics
 
 

@@ -30,7 +30,8 @@ def _finish(figure: Figure) -> str:
 
 
 def _literal(text: str) -> str:
-    return text.replace("$", r"\$")  # or Matplotlib would read a name as a formula
+    """Matplotlib would read a name as a formula, and cannot draw one that is not valid text."""
+    return text.replace("$", r"\$").encode(errors="replace").decode()
 
 
 def _points(plot: Axes, x: np.ndarray, y: np.ndarray, groups: np.ndarray, legend: bool) -> None:

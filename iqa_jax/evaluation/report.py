@@ -41,6 +41,7 @@ def render_report(
         rows={text.TITLES[name]: [c.get(name) for c in columns.values()] for name in shown},
         paper=paper,
         notes=text.notes(metrics),
+        verdict=text.against_baseline(metrics),
         figure=text.figure,
         curves=histories and plots.curves(histories),
         config=flatten(config or {}),
@@ -58,11 +59,18 @@ def _test_section(database: Database, tested: list[Result]) -> dict[str, Any]:
     worst_first = np.argsort(-np.abs(true - predicted))
     once_each = worst_first[np.sort(np.unique(rows[worst_first], return_index=True)[1])]
     truth = "proxy label" if database.proxy else "people's score"
+    votes = database.votes
     section = {
         "truth": truth,
         "scatter": plots.scatter(true, predicted, database.column("distortion")[rows], truth),
         "misses": [
-            (names[i], true[i], predicted[i], thumbnail(database[rows[i]], 240))
+            {
+                "name": names[i],
+                "true": true[i],
+                "predicted": predicted[i],
+                "votes": None if votes is None else votes[rows[i]],
+                "picture": thumbnail(database[rows[i]], 240),
+            }
             for i in once_each[:_MISSES]
         ],
         "distributions": "",

@@ -10,12 +10,16 @@ import numpy as np
 
 from iqa_jax.databases.database import Database
 from iqa_jax.evaluation import metrics
+from iqa_jax.evaluation.diagnostics import distinct_values, warnings_about
 from iqa_jax.evaluation.metrics import Metrics
 from iqa_jax.evaluation.probes import mean_tree, probe_metrics
+from iqa_jax.evaluation.significance import Paired, srcc_difference, verdict
 from iqa_jax.models.prediction import Prediction
+from iqa_jax.runtime import log
 from iqa_jax.scoring.rows import as_text
 
 FORMAT = 1
+_SCALE_FREE = ("srcc", "krcc", "plcc", "plcc_fitted", "rmse_fitted")
 
 
 @dataclasses.dataclass
@@ -26,6 +30,7 @@ class Result:
     prediction: Prediction | None  # None if there are no rows
     about: dict[str, Any] = dataclasses.field(default_factory=dict)  # joins its metrics
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    baseline: Prediction | None = None  # the starting model's, for the same rows
 
 
 def measure(
@@ -40,7 +45,12 @@ def measure(
         if prediction.sos is not None and database.label_kind != "mos":
             found["sos_rmse"] = metrics.rmse(scale.span * prediction.sos, scale.span * labels.sos)
             found |= metrics.distribution_metrics(prediction.distribution, labels.distribution)
-    return {"images": len(rows), **found}
+        # The mean that a model could have learned is that of the other images.
+        others = np.delete(database.labels().mos[: len(database)], rows)
+        guess = scale.span * others.mean() if len(others) > len(rows) else true.mean()
+        found["rmse_of_mean"] = metrics.rmse(np.full_like(true, guess), true)
+        found["collapsed_to"] = distinct_values(predicted, true)
+    return {"images": len(rows), **found, **_digests(database, rows)}
 
 
 def summarize(
@@ -50,7 +60,7 @@ def summarize(
         {
             "split": index,
             **measure(database, result.rows, result.prediction, logistic),
-            "test_digest": _digest(database.digests[result.rows]),
+            "baseline": _baseline_metrics(database, result, logistic),
             **result.about,
             "by_distortion": _by_distortion(database, result),
             "probes": probe_metrics(database, result.rows, result.prediction),
@@ -62,6 +72,9 @@ def summarize(
         for name in database.distortions
     }
     targets = {"histogram": "votes", "mos_sos": "gaussian", "mos": None}
+    warnings = warnings_about(splits)
+    for warning in warnings:
+        log.warning("Warning, for %s: %s", database.name, warning)
     return {
         "format": FORMAT,
         "database": database.name,
@@ -75,6 +88,8 @@ def summarize(
         "median": metrics.over_splits(splits, np.median),
         "std": metrics.over_splits(splits, metrics.spread),
         "validation": metrics.over_splits([s.get("validation", {}) for s in splits]),
+        "baseline": _against_baseline(database, results, splits),
+        "warnings": warnings,
         "by_distortion": {
             name: {key: metrics.over_splits(found)[key] for key in ("srcc", "plcc", "rmse")}
             for name, found in by_type.items()
@@ -86,9 +101,44 @@ def summarize(
     }
 
 
-def _digest(digests: np.ndarray) -> str:
-    """Equal for two splits exactly if they test on the same pictures."""
-    return hashlib.sha256("".join(np.sort(digests)).encode()).hexdigest()[:16]
+def _digests(database: Database, rows: np.ndarray) -> Metrics:
+    """Equal for two parts with the same pictures; and with the same labels for those, on 0..1."""
+    pictures, scores = database.digests[rows], database.labels().mos[rows]
+    labels = [f"{picture} {score:.8f} " for picture, score in zip(pictures, scores, strict=True)]
+    return {
+        name: hashlib.sha256("".join(sorted(items)).encode()).hexdigest()[:16]
+        for name, items in {"test_digest": pictures, "label_digest": labels}.items()
+    }
+
+
+def _baseline_metrics(database: Database, result: Result, logistic: int) -> Metrics | None:
+    """The starting model has a scale of its own, so its plain errors would mean nothing."""
+    if result.baseline is None:
+        return None
+    found = measure(database, result.rows, Prediction(result.baseline.mos), logistic)
+    return {name: found[name] for name in _SCALE_FREE}
+
+
+def _against_baseline(
+    database: Database, results: list[Result], splits: list[Metrics]
+) -> Metrics | None:
+    truth = database.labels().mos
+    parts = [
+        Paired(
+            np.asarray(result.prediction.mos),
+            np.asarray(result.baseline.mos),
+            truth[result.rows],
+            database.contents[result.rows],
+        )
+        for result in results
+        if result.prediction is not None and result.baseline is not None
+    ]
+    if not parts:
+        return None
+    means = metrics.over_splits([split["baseline"] or {} for split in splits])
+    gain = srcc_difference(parts)
+    figures = {name: means[name] for name in _SCALE_FREE}
+    return {**figures, **gain.as_json(), "verdict": verdict(gain.value, gain.p)}
 
 
 def _by_distortion(database: Database, result: Result) -> dict[str, Metrics]:
@@ -124,4 +174,4 @@ def predictions_csv(database: Database, results: list[Result]) -> str:
             spread = [None] * 6 if sos is None else [scale.span * sos, *distribution]  # type: ignore[misc]
             names = [as_text(database.names[row]), as_text(types[row])]
             writer.writerow([index, *names, *scores, *spread, database.proxy])
-    return file.getvalue()
+    return file.getvalue().encode(errors="backslashreplace").decode()  # names need not be UTF-8
