@@ -1,4 +1,7 @@
-"""A program written against any release keeps working. `test_formats` holds what it stored."""
+"""A program written against any release keeps working.
+
+`test_formats` and `test_released_runs` hold what it stored.
+"""
 
 import csv
 import json
@@ -12,7 +15,10 @@ from tests.helpers import FIXTURES, flags, picture, read_json, small
 
 COLUMNS = ["path", "mos", "sos", "p1", "p2", "p3", "p4", "p5", "error"]
 # What each release's `default` and `fast` are called now.
-PINNED = {"a143bd7": {"default": "default-1", "fast": "fast-1"}}
+PINNED = {
+    "a143bd7": {"default": "default-1", "fast": "fast-1"},
+    "ddbfe52": {"default": "default-2", "fast": "fast-2", "niqe": "niqe"},
+}
 OWN_CONFIG = """
 from iqa_jax.configs._base import base_config, pooled_features
 
@@ -59,10 +65,22 @@ def test_databases_keep_their_builders(release):
         assert tfds.builder_cls(name).__module__ == f"{iqa_jax.datasets.__name__}.{name}"
 
 
-@pytest.mark.parametrize("model", ["default", "fast"])
-def test_shipped_models_keep_their_scores(release, model):
-    found = today.scores(PINNED[release["name"]][model])
-    assert found == pytest.approx(release["scores"][model], abs=2e-3)
+def test_scores_keep_their_attributes_and_studies_their_names(release):
+    assert set(release.get("score_attributes", ())) <= set(today.score_attributes())
+    assert set(release.get("studies", ())) <= set(today.studies())
+
+
+@pytest.mark.slow
+@pytest.mark.network
+@pytest.mark.parametrize(("name", "model"), [(n, m) for n in PINNED for m in PINNED[n]])
+def test_shipped_models_keep_their_scores_and_faults(name, model):
+    release, score = (
+        read_json(FIXTURES / f"interface_{name}.json"),
+        today.score(PINNED[name][model]),
+    )
+    assert today.numbers(score) == pytest.approx(release["scores"][model], abs=2e-3)
+    if faults := release.get("faults", {}).get(model):
+        assert score.faults == pytest.approx(faults, abs=1e-3)
 
 
 def test_columns_and_exit_statuses(workdir, tmp_path):
