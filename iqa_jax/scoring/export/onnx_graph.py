@@ -58,7 +58,10 @@ class Graph:
 
         def read(variable: Any) -> Any:
             value = variable.val if isinstance(variable, core.Literal) else values[variable]
-            return value if isinstance(value, Tensor) else np.asarray(value, variable.aval.dtype)
+            dtype = variable.aval.dtype
+            if isinstance(value, Tensor) or jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+                return value  # NumPy has no type for the random keys that dropout holds
+            return np.asarray(value, dtype)
 
         for equation in jaxpr.eqns:
             results = self._apply(equation, [read(variable) for variable in equation.invars])
