@@ -40,6 +40,13 @@ def mos(scorer, images=IMAGES):
     return np.array([score.mos for score in scorer.score(images)])
 
 
+def run_onnx(model, batches):
+    """Each output, joined over the batches."""
+    session = onnxruntime.InferenceSession(model)
+    outputs = [session.run(None, {"images": batch}) for batch in batches]
+    return [np.concatenate(parts) for parts in zip(*outputs, strict=True)]
+
+
 def test_scores_move_a_little_and_do_not_depend_on_their_neighbours(scorers):
     rounded = mos(scorers["int8"])
     assert 0 < np.abs(rounded - mos(scorers["float32"])).mean() < 0.5
@@ -47,12 +54,22 @@ def test_scores_move_a_little_and_do_not_depend_on_their_neighbours(scorers):
 
 
 def test_the_export_is_in_int8_too(scorers):
-    model = exported(scorers["int8"], ".onnx", IMAGES.shape[:3])
+    model = exported(scorers["int8"], ".onnx", (1, *IMAGES.shape[1:3]))
     assert "MatMulInteger" in {node.op_type for node in onnx.load_from_string(model).graph.node}
-    found = onnxruntime.InferenceSession(model).run(["mos"], {"images": IMAGES})[0]
+    found = run_onnx(model, IMAGES[:, None])[0]
     np.testing.assert_allclose(found, mos(scorers["float32"]), atol=0.5)
     with pytest.raises(UsageError, match=r"only as \.onnx"):
         exported(scorers["int8"], ".stablehlo", IMAGES.shape[:3])
+
+
+def test_an_exported_score_is_the_same_in_any_batch(scorers):
+    images = np.concatenate([IMAGES, IMAGES[:1] // 8, 255 - 0 * IMAGES[:2]])
+    single, three = (exported(scorers["int8"], ".onnx", (n, *images.shape[1:3])) for n in (1, 3))
+    onnx.checker.check_model(three, full_check=True)
+    assert len(three) < 1.1 * len(single)
+    alone, order = run_onnx(single, images[:, None]), np.array([[0, 1, 2], [0, 3, 4], [5, 3, 0]])
+    for expected, found in zip(alone, run_onnx(three, images[order]), strict=True):
+        np.testing.assert_allclose(found, expected[order.ravel()], rtol=1e-6)
 
 
 def test_cached_features_are_kept_apart_from_float32s(rated):

@@ -36,4 +36,6 @@ def exported(scorer: "Scorer", suffix: str, shape: tuple[int, int, int]) -> byte
 
     from iqa_jax.scoring.export.onnx_graph import to_onnx
 
-    return to_onnx(scorer.outputs, images, outputs=("mos", "sos", "distribution"))
+    # Rounding to eight bits adapts to all that a product sees, so each image must be seen alone.
+    alone = is_int8(scorer.model) and shape[0] > 1
+    return to_onnx(scorer.outputs, images, ("mos", "sos", "distribution"), one_at_a_time=alone)

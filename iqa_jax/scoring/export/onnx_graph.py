@@ -3,6 +3,7 @@
 jax2onnx would do this, but it holds Orbax to versions that are older than our checkpoints need.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -89,31 +90,68 @@ class Graph:
 
 
 def to_onnx(
-    function: Callable[[Any], Mapping[str, Any]], images: Any, outputs: Sequence[str]
+    function: Callable[[Any], Mapping[str, Any]],
+    images: Any,
+    outputs: Sequence[str],
+    one_at_a_time: bool = False,
 ) -> bytes:
-    """`function` returns arrays by name. `outputs` gives their order."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(images)
-    graph = Graph()
-    for name, value in zip(sorted(shapes), graph.trace(closed, [Tensor("images")]), strict=True):
-        graph("Identity", value)
-        graph.nodes[-1].output[0] = name
+    """`function` returns arrays by name. `outputs` gives their order.
 
-    def describe(name: str, array: Any) -> onnx.ValueInfoProto:
-        kind = helper.np_dtype_to_tensor_dtype(array.dtype)
-        return helper.make_tensor_value_info(name, kind, array.shape)
-
-    results = [describe(name, shapes[name]) for name in outputs if name in shapes]
-    nodes, needed = [], set(shapes)
-    for node in reversed(graph.nodes):  # runtimes warn of what nothing uses
-        if needed.intersection(node.output):
-            nodes.append(node)
-            needed.update(node.input)
-    constants = [constant for constant in graph.constants if constant.name in needed]
+    With `one_at_a_time`, the model loops over the batch, and `function` sees batches of one.
+    """
+    if one_at_a_time:
+        image = jax.ShapeDtypeStruct((1, *images.shape[1:]), images.dtype)
+        graph = _looped(_converted(function, image, outputs, prefix="one_"), images)
+    else:
+        graph = _converted(function, images, outputs)
     model = helper.make_model(
-        helper.make_graph(nodes[::-1], "score", [describe("images", images)], results, constants),
+        graph,
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="iqa_jax",
         producer_version=iqa_jax.__version__,
     )
     return model.SerializeToString()
+
+
+def _describe(name: str, array: Any) -> onnx.ValueInfoProto:
+    kind = helper.np_dtype_to_tensor_dtype(array.dtype)
+    return helper.make_tensor_value_info(name, kind, array.shape)
+
+
+def _converted(
+    function: Callable[[Any], Mapping[str, Any]],
+    images: Any,
+    outputs: Sequence[str],
+    prefix: str = "",
+) -> onnx.GraphProto:
+    """`prefix` starts the names of the input and the outputs."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(images)
+    graph, source = Graph(), _describe(prefix + "images", images)
+    for name, value in zip(sorted(shapes), graph.trace(closed, [Tensor(source.name)]), strict=True):
+        graph("Identity", value)
+        graph.nodes[-1].output[0] = prefix + name
+    results = [_describe(prefix + name, shapes[name]) for name in outputs if name in shapes]
+    nodes, needed = [], {result.name for result in results}
+    for node in reversed(graph.nodes):  # runtimes warn of what nothing uses
+        if needed.intersection(node.output):
+            nodes.append(node)
+            needed.update(node.input)
+    constants = [constant for constant in graph.constants if constant.name in needed]
+    return helper.make_graph(nodes[::-1], prefix + "score", [source], results, constants)
+
+
+def _looped(body: onnx.GraphProto, images: Any) -> onnx.GraphProto:
+    """Runs `body` on each image. Its weights are stored once, however large the batch."""
+    results = [copy.deepcopy(output) for output in body.output]
+    for result in results:
+        result.name = result.name.removeprefix("one_")
+        result.type.tensor_type.shape.dim[0].dim_value = images.shape[0]
+    stacked = [f"stacked_{result.name}" for result in results]
+    nodes = [
+        helper.make_node("Unsqueeze", ["images", "axis"], ["batches"]),
+        helper.make_node("Scan", ["batches"], stacked, body=body, num_scan_inputs=1),
+        *(helper.make_node("Squeeze", [f"stacked_{r.name}", "axis"], [r.name]) for r in results),
+    ]
+    axis = numpy_helper.from_array(np.array([1], np.int64), "axis")
+    return helper.make_graph(nodes, "score", [_describe("images", images)], results, [axis])

@@ -65,6 +65,11 @@ def _stack(add: Any, equation: Any, *parts: Any) -> Any:
     return add("Concat", *(add("Unsqueeze", part, [axis]) for part in parts), axis=axis)
 
 
+def _unstack(add: Any, equation: Any, x: Any) -> Any:
+    axis, count = equation.params["axis"], len(equation.outvars)
+    return [add("Gather", x, np.int64(index), axis=axis) for index in range(count)]
+
+
 def _reverse(add: Any, equation: Any, x: Any) -> Any:
     axes = equation.params["dimensions"]
     return add("Slice", x, [-1] * len(axes), [-(2**62)] * len(axes), axes, [-1] * len(axes))
@@ -158,6 +163,7 @@ RULES: dict[str, Rule] = {
     "stack": _stack,
     "tile": lambda add, e, x: add("Tile", x, e.params["reps"]),
     "transpose": lambda add, e, x: add("Transpose", x, perm=e.params["permutation"]),
+    "unstack": _unstack,
 }
 
 
@@ -169,8 +175,9 @@ def _layer_norm(add: Any, equation: Any, x: Any, epsilon: Any, *scale_and_bias: 
 def _int8_product(add: Any, equation: Any, x: Any, kernel: np.ndarray) -> Any:
     """Each row of `x` and each column of `kernel` has its own scale.
 
-    So an outsized token spoils no other, and an image is not affected by its batch. The weights
-    keep seven bits, because pairs of products must fit 16 bits on CPUs without VNNI.
+    So an outsized token spoils no other. The scaled rows still share one range, so they must all
+    come from one image. The weights keep seven bits, because pairs of products must fit 16 bits
+    on CPUs without VNNI.
     """
     steps = np.abs(kernel).max(0).clip(1e-12) / np.float32(64)
     peaks = add("Max", add("ReduceMax", add("Abs", x), [1]), np.float32(1e-12))
