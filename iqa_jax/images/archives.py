@@ -5,30 +5,53 @@ import contextlib
 import dataclasses
 import functools
 import gzip
+import io
 import lzma
 import os
+import posixpath
 import shlex
 import shutil
+import stat
+import struct
 import tarfile
 import tempfile
 import threading
 import zipfile
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self, TypeVar
 
 from iqa_jax.errors import UserError
+from iqa_jax.images import stores
+from iqa_jax.images.limits import MAX_MEMBER_BYTES
 from iqa_jax.runtime import cache_dir
 
-ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".rar", ".7z")
-_COMPRESSORS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+ARCHIVE_SUFFIXES = (
+    *(".zip", ".tar", ".tgz", ".tar.gz", ".tbz", ".tbz2", ".tar.bz2", ".txz", ".tar.xz"),
+    *(".rar", ".7z"),
+)
+_COMPRESSORS: dict[bytes, Callable] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7z": lzma.open,
+}
+_DAMAGE = (
+    *(zipfile.BadZipFile, tarfile.TarError, EOFError),
+    *(gzip.BadGzipFile, lzma.LZMAError, zlib.error),
+)
+_ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08", b"PK00")
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+_UTF8_FLAG, _UNICODE_PATH = 0x800, 0x7075
+_MOST_HOPS = 40  # from link to link, as in Linux
 # What Windows, Linux, Synology and QNAP leave: thumbnails, deleted files and snapshots.
 _LITTER = frozenset(
     {"$recycle.bin", "recycler", "system volume information", "thumbs.db", "desktop.ini"}
     | {"lost+found", "@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot"}
     | {"@__thumb", "@transcode"}
 )
+
+Item = TypeVar("Item", tarfile.TarInfo, zipfile.ZipInfo)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +65,9 @@ class File:
 class Member(NamedTuple):
     path: str
     size: int  # as its header gives it
-    open: Callable[[], IO[bytes]]  # until the next member is asked for
+    # Works until the next member is asked for. None for a link that leads to no file within.
+    open: Callable[[], IO[bytes]] | None
+    header: tarfile.TarInfo | zipfile.ZipInfo  # of a link, its own
 
 
 def on_disk(path: Path, name: str | None = None) -> File:
@@ -66,29 +91,41 @@ def visible(name: str) -> bool:
     return not name.startswith((".", "__MACOSX", "~$")) and name.lower() not in _LITTER
 
 
+def name_of(item: tarfile.TarInfo | zipfile.ZipInfo) -> str:
+    """The path that a member goes by in `File`, `Member` and rows."""
+    name = item.name if isinstance(item, tarfile.TarInfo) else _zip_name(item)
+    return name.replace("\\", "/").removeprefix("./")
+
+
 def members(archive: Path, stack: contextlib.ExitStack) -> list[File]:
     """The files in an archive, readable until `stack` closes."""
-    magic = _magic(archive)
+    file = stack.enter_context(archive.open("rb"))
+    magic = _magic(file, str(archive))
     try:
-        files = _zip(archive, stack) if magic[:2] == b"PK" else _tar(archive, magic, stack)
-    except (zipfile.BadZipFile, tarfile.TarError, EOFError, gzip.BadGzipFile, lzma.LZMAError) as e:
+        if magic in _ZIP_STARTS:
+            files = _zip(stack.enter_context(zipfile.ZipFile(file)), str(archive))
+        else:
+            files = _tar(file, magic, on_disk(archive).stamp, stack)
+    except _DAMAGE as error:
         raise UserError(
-            f"{archive} is neither a folder nor a whole zip or tar archive ({e}). "
+            f"{archive} is neither a folder nor a whole zip or tar archive ({error}). "
             "If it is a download, fetch it again."
-        ) from e
+        ) from error
     return [file for file in files if all(map(visible, file.path.split("/")))]
 
 
-def stream(archive: Path) -> Iterator[Member]:
-    """The files in an archive in their stored order, in one pass and with no copy on disk."""
-    for member in _stream_zip(archive) if _magic(archive)[:2] == b"PK" else _stream_tar(archive):
-        if all(visible(part) for part in member.path.split("/") if part not in (".", "..")):
-            yield member
+def stream(archive: str) -> Iterator[Member]:
+    """The files in an archive, on disk or in a store, in their stored order and in one pass."""
+    with stores.open_file(archive) as file:
+        read = _stream_zip if _magic(file, archive) in _ZIP_STARTS else _stream_tar
+        for member in read(file, archive):
+            if all(visible(part) for part in member.path.split("/") if part not in (".", "..")):
+                yield member
 
 
-def _magic(archive: Path) -> bytes:
-    with archive.open("rb") as file:
-        magic = file.read(4)
+def _magic(file: IO[bytes], archive: str) -> bytes:
+    magic = file.read(4)
+    file.seek(0)
     if magic == b"Rar!":
         raise _extract_first(archive, "a RAR archive", "unrar x {archive} {folder}/")
     if magic == b"7z\xbc\xaf":
@@ -96,53 +133,109 @@ def _magic(archive: Path) -> bytes:
     return magic
 
 
-def _extract_first(archive: Path, kind: str, command: str) -> UserError:
-    folder = shlex.quote(str(archive.with_suffix("")))
-    command = command.format(archive=shlex.quote(str(archive)), folder=folder)
+def _extract_first(archive: str, kind: str, command: str) -> UserError:
+    folder = shlex.quote(os.path.splitext(archive)[0])  # noqa: PTH122  # it may be an address
+    command = command.format(archive=shlex.quote(archive), folder=folder)
     return UserError(f"{archive} is {kind}. Run `{command}` and give {folder} as the path.")
 
 
-def _zip_items(archive: zipfile.ZipFile, path: Path) -> list[zipfile.ZipInfo]:
+def _followed(items: list[Item], symbolic: Callable[[Item], str | None]) -> dict[Item, Item]:
+    """The member that holds each one's content. Links to folders or to outside are left out."""
+    named: dict[str, Item] = {}
+    for_hard_link: dict[Item, Item | None] = {}
+    for item in items:
+        if isinstance(item, tarfile.TarInfo) and item.islnk():  # its content came earlier
+            earlier = named.get(posixpath.normpath(item.linkname.replace("\\", "/")))
+            for_hard_link[item] = earlier and for_hard_link.get(earlier, earlier)
+        named[posixpath.normpath(name_of(item))] = item
+
+    def end(item: Item | None) -> Item | None:
+        for _ in range(_MOST_HOPS):
+            item = item and for_hard_link.get(item, item)
+            if item is None or (target := symbolic(item)) is None:
+                return item
+            folder = posixpath.dirname(name_of(item))
+            item = named.get(posixpath.normpath(posixpath.join(folder, target)))
+        return None
+
+    return {item: stored for item in items if (stored := end(item))}
+
+
+def _zip_name(item: zipfile.ZipInfo) -> str:
+    """Many programs write UTF-8 without its flag, or beside a name in their own code page."""
+    if item.flag_bits & _UTF8_FLAG:
+        return item.filename
+    stored, extra = item.orig_filename.encode("cp437"), item.extra
+    with contextlib.suppress(UnicodeDecodeError):
+        while len(extra) >= 4:
+            kind, size = struct.unpack_from("<HH", extra)
+            field, extra = extra[4 : 4 + size], extra[4 + size :]
+            # With another checksum, the member was renamed after this field was written.
+            if kind == _UNICODE_PATH and field[:5] == struct.pack("<BI", 1, zlib.crc32(stored)):
+                return (field[5:] or stored).decode()
+        return stored.decode()
+    return item.filename
+
+
+def _zip_items(
+    archive: zipfile.ZipFile, path: str
+) -> list[tuple[zipfile.ZipInfo, zipfile.ZipInfo | None]]:
+    """Each member, with the one that holds its content."""
     items = [item for item in archive.infolist() if not item.is_dir()]
     if any(item.flag_bits & 1 for item in items):
         raise _extract_first(path, "protected by a password", "7z x {archive} -o{folder}")
     if any(item.compress_type not in _ZIP_METHODS for item in items):
         raise _extract_first(path, "compressed in a rare way", "7z x {archive} -o{folder}")
-    return items
+
+    @functools.cache
+    def symbolic(item: zipfile.ZipInfo) -> str | None:
+        if not stat.S_ISLNK(item.external_attr >> 16):
+            return None
+        with contextlib.suppress(*_DAMAGE), archive.open(item) as file:
+            return file.read(4096).decode(errors="replace")
+        return "/"
+
+    stored = _followed(items, symbolic)
+    return [(item, stored.get(item)) for item in items]
 
 
-def _zip(path: Path, stack: contextlib.ExitStack) -> list[File]:
-    archive = stack.enter_context(zipfile.ZipFile(path))
-    items, read = _zip_items(archive, path), functools.partial
-    return [File(_tidy(i.filename), i.file_size, str(i.CRC), read(archive.read, i)) for i in items]
+def _zip(archive: zipfile.ZipFile, path: str) -> list[File]:
+    return [
+        File(name_of(item), held.file_size, str(held.CRC), functools.partial(archive.read, held))
+        for item, held in _zip_items(archive, path)
+        if held
+    ]
 
 
-def _tar(path: Path, magic: bytes, stack: contextlib.ExitStack) -> list[File]:
-    plain: IO[bytes]
-    if magic[:2] in _COMPRESSORS:  # seeking in a compressed stream would start it over each time
-        plain = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
-        with _COMPRESSORS[magic[:2]](path) as packed:
-            shutil.copyfileobj(packed, plain)
-        plain.seek(0)
-    else:
-        plain = stack.enter_context(path.open("rb"))
-    archive = stack.enter_context(tarfile.open(fileobj=plain, mode="r:"))  # noqa: SIM115
-    lock, stamp = threading.Lock(), on_disk(path).stamp
+def _stream_zip(file: IO[bytes], path: str) -> Iterator[Member]:
+    with zipfile.ZipFile(file) as archive:
+        for item, held in _zip_items(archive, path):
+            opener = held and functools.partial(archive.open, held)
+            yield Member(name_of(item), (held or item).file_size, opener, item)
+
+
+def _tar_items(items: Iterable[tarfile.TarInfo]) -> dict[tarfile.TarInfo, tarfile.TarInfo]:
+    files = [item for item in items if item.isfile() or item.islnk() or item.issym()]
+    return _followed(files, lambda item: item.linkname if item.issym() else None)
+
+
+def _tar(file: IO[bytes], magic: bytes, stamp: str, stack: contextlib.ExitStack) -> list[File]:
+    if magic[:3] in _COMPRESSORS:  # seeking in a compressed stream would start it over each time
+        with _COMPRESSORS[magic[:3]](file) as packed:
+            file = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
+            shutil.copyfileobj(packed, file)
+        file.seek(0)
+    archive = stack.enter_context(tarfile.open(fileobj=file, mode="r:"))  # noqa: SIM115
+    lock = threading.Lock()
 
     def read(item: tarfile.TarInfo) -> bytes:
         with lock:
             return archive.extractfile(item).read()  # type: ignore[union-attr]
 
-    items = [item for item in archive.getmembers() if item.isfile() or item.islnk()]
-    return [File(_tidy(i.name), i.size, stamp, functools.partial(read, i)) for i in items]
-
-
-def _stream_zip(path: Path) -> Iterator[Member]:
-    with zipfile.ZipFile(path) as archive:
-        for item in _zip_items(archive, path):
-            yield Member(
-                _tidy(item.filename), item.file_size, functools.partial(archive.open, item)
-            )
+    return [
+        File(name_of(item), held.size, stamp, functools.partial(read, held))
+        for item, held in _tar_items(archive).items()
+    ]
 
 
 class _WholeHeader(tarfile.TarInfo):
@@ -158,18 +251,41 @@ class _WholeHeader(tarfile.TarInfo):
             raise tarfile.ReadError(str(error)) from error
 
 
-def _stream_tar(path: Path) -> Iterator[Member]:
+def _stream_tar(file: IO[bytes], path: str) -> Iterator[Member]:
     with contextlib.ExitStack() as stack:
-        archive = stack.enter_context(tarfile.open(path, tarinfo=_WholeHeader))
-        index = functools.cache(lambda: stack.enter_context(tarfile.open(path)))
+        archive = stack.enter_context(tarfile.open(fileobj=file, tarinfo=_WholeHeader))
+        links = functools.cache(lambda: _links(path, stack))
         while item := archive.next():
             archive.members.clear()  # type: ignore[attr-defined]  # or it remembers them all
-            if item.isfile() or item.islnk():  # a hard link's content came earlier
-                home = index() if item.islnk() else archive
-                stored = home.getmember(item.linkname) if item.islnk() else item
-                opener: Any = functools.partial(home.extractfile, stored)
-                yield Member(_tidy(item.name), stored.size, opener)
+            if item.isfile():
+                opener: Any = functools.partial(archive.extractfile, item)
+                yield Member(name_of(item), item.size, opener, item)
+            elif item.islnk() or item.issym():
+                yield links().get(item.offset) or Member(name_of(item), 0, None, item)
 
 
-def _tidy(name: str) -> str:
-    return name.replace("\\", "/").removeprefix("./")
+def _links(path: str, stack: contextlib.ExitStack) -> dict[int, Member]:
+    """A tar's links, by their offsets. Going back for each would unpack the archive again each
+    time, so what they lead to is copied to a temporary file in one pass."""
+    copy = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
+    items, starts = [], {}
+    with stores.open_file(path) as file, tarfile.open(fileobj=file) as archive:
+        with contextlib.suppress(*_DAMAGE):  # which is told when the stream gets there
+            items.extend(archive)
+        links = {link: held for link, held in _tar_items(items).items() if link is not held}
+        with contextlib.suppress(*_DAMAGE):
+            for held in sorted(set(links.values()), key=lambda item: item.offset):
+                start = copy.tell()
+                if held.size <= MAX_MEMBER_BYTES:
+                    shutil.copyfileobj(archive.extractfile(held), copy)  # type: ignore[misc]
+                starts[held] = start
+
+    def opened(held: tarfile.TarInfo) -> IO[bytes]:
+        copy.seek(starts[held])
+        return io.BytesIO(copy.read(held.size) if held.size <= MAX_MEMBER_BYTES else b"")
+
+    return {
+        link.offset: Member(name_of(link), held.size, functools.partial(opened, held), link)
+        for link, held in links.items()
+        if held in starts
+    }

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from iqa_jax.images import cicp, formats, icc
+from iqa_jax.images import cicp, formats, icc, stores
 from iqa_jax.images.formats import heif, raw, tiff
 from iqa_jax.images.limits import MAX_PIXELS, TOO_LARGE, ImageError, check_size
 from iqa_jax.images.pixels import as_array, from_array, is_array, to_eight_bits
@@ -71,7 +71,7 @@ def explained() -> Iterator[None]:
     """Turns what reading a file raises, which is nearly anything, into an `ImageError`."""
     try:
         yield
-    except ImageError:
+    except (ImageError, stores.StoreError):
         raise
     except Exception as error:
         raise ImageError(_explain(error)) from error
@@ -115,6 +115,18 @@ def looks_like_image(path: Path) -> bool:
         return False
 
 
+def describe(content: bytes) -> tuple[int, int, str]:
+    """A file's upright width and height, and its format. The common formats are not decoded."""
+    name = formats.name_of(content[: formats.HEAD]) or ""
+    if name in ("JPEG", "PNG", "WEBP", "GIF", "BMP") and (name != "PNG" or b"eXIf" not in content):
+        with explained(), Image.open(io.BytesIO(content), formats=[name]) as image:
+            turn = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+            width, height = image.size[:: -1 if turn in (5, 6, 7, 8) else 1]
+            return width, height, name
+    with decoded(content) as picture:
+        return *picture.size, name
+
+
 def pixel_digest(image: Image.Image) -> str:
     """Names a decoded picture: the same for all its lossless forms."""
     digest = hashlib.sha256(repr(image.size).encode())
@@ -138,6 +150,8 @@ def _file(source: Any, stack: contextlib.ExitStack) -> IO[bytes] | None:
         source = untouched_file(source)
     elif isinstance(source, bytes | bytearray | memoryview):
         return io.BytesIO(source)
+    elif stores.is_address(source):
+        return io.BytesIO(stores.read_bytes(source))
     elif isinstance(source, str | os.PathLike):
         source = stack.enter_context(Path(source).open("rb"))  # noqa: SIM115
         if source.seekable():

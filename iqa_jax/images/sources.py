@@ -2,15 +2,18 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from iqa_jax.errors import UserError
+from iqa_jax.images import parquet
 from iqa_jax.images.archives import Member
 from iqa_jax.images.decoding import content_of, decoded, explained, untouched_file
-from iqa_jax.images.finding import Source, find
+from iqa_jax.images.finding import NO_IMAGE, Source, find
 from iqa_jax.images.limits import ImageError
 from iqa_jax.images.pixels import as_array, is_array
 
@@ -20,6 +23,7 @@ _SINGLE = (str, os.PathLike, bytes, bytearray, memoryview, Image.Image, Source)
 def sources(images: Any) -> Iterator[Source]:
     """Each is taken before the next is asked for, since an iterator may reuse or close its item."""
     one = isinstance(images, _SINGLE) or hasattr(images, "read") or is_array(images)
+    one = one or _is_record(images) or _is_arrow(images)
     many = isinstance(images, Iterable) or hasattr(images, "__getitem__")
     for item in images if many and not one else [images]:
         yield from map(taken, _within(item))
@@ -47,11 +51,46 @@ def _within(item: Any) -> Iterator[Source]:
         yield item
     elif isinstance(item, str | os.PathLike):
         yield from find(os.fsdecode(item))
+    elif _is_arrow(item):
+        yield from _in_arrow(item)
+    elif _is_record(item):
+        yield _from_record(item)
     elif is_array(item):
         yield from _in_array(item)
     else:
         name = getattr(item, "name", None) if hasattr(item, "read") else None
         yield Source(name if isinstance(name, str) else None, item)
+
+
+def _is_record(item: Any) -> bool:
+    """Whether it is an image as Hugging Face stores one."""
+    return isinstance(item, Mapping) and bool(item) and set(item) <= {"bytes", "path"}
+
+
+def _from_record(record: Mapping[str, Any]) -> Source:
+    content, path = record.get("bytes"), record.get("path")
+    path = os.fsdecode(path) if isinstance(path, str | os.PathLike) else None
+    if content is None and not path:
+        return Source(None, error=NO_IMAGE)
+    return Source(path, path if content is None else content)
+
+
+def _is_arrow(item: Any) -> bool:
+    pa = sys.modules.get("pyarrow")  # whoever holds one has imported it
+    kinds = (pa.Array, pa.ChunkedArray, pa.Scalar, pa.Table, pa.RecordBatch) if pa else ()
+    return isinstance(item, kinds)
+
+
+def _in_arrow(item: Any) -> Iterator[Source]:
+    """Cell by cell, since NumPy would copy a whole column, which may be mapped from disk."""
+    if hasattr(item, "schema"):
+        try:
+            item = item[parquet.image_column(item.schema, item.column)]
+        except UserError as error:
+            raise UserError(f"Pass one column of this table: {error}.") from error
+    for cell in [item] if hasattr(item, "as_py") else item:
+        value = cell.as_py()
+        yield from [Source(None, error=NO_IMAGE)] if value is None else _within(value)
 
 
 def _in_array(item: Any) -> Iterator[Source]:

@@ -8,6 +8,7 @@ import zlib
 
 import numpy as np
 import pillow_heif
+import pyarrow.parquet
 import tifffile
 from PIL import Image
 
@@ -59,4 +60,9 @@ def pack(path, members):
                 item.type, item.linkname, content = tarfile.LNKTYPE, content, b""
             item.size = len(content)
             archive.addfile(item, io.BytesIO(content))
+    return path
+
+
+def parquet(path, table, **options):
+    pyarrow.parquet.write_table(table, path, **options)
     return path

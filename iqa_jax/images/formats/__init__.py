@@ -24,27 +24,36 @@ def _read_plainly(file: IO[bytes], admit: Admit) -> Image.Image:
     return image
 
 
-_READERS = {
-    rb"\xff\xd8\xff": jpeg.read,
-    rb"\x89PNG\r\n\x1a\n": png.read,
-    raw.SIGNATURE: raw.read,
-    rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0": tiff.read,
-    rb"....ftyp(avi[fs]|he[iv][cxms]|m[is]f1)": heif.read,
-    rb"\xff\x0a|\0\0\0\x0cJXL ": jxl.read,
-    rb"BM.{12}[\x0c-\x7c]\0\0\0|RIFF....WEBP|GIF8[79]a|P[1-6f]\s+[#\d]": _read_plainly,
-    rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ": _read_plainly,
+_FORMATS = {
+    "JPEG": (rb"\xff\xd8\xff", jpeg.read),
+    "PNG": (rb"\x89PNG\r\n\x1a\n", png.read),
+    "RAW": (raw.SIGNATURE, raw.read),
+    "TIFF": (rb"II[*+]\0|MM\0[*+]|II\0\*|MM\*\0", tiff.read),
+    "AVIF": (rb"....ftyp(avi[fs]|m[is]f1(....){1,4}avi[fs])", heif.read),
+    "HEIC": (rb"....ftyp(he[iv][cxms]|m[is]f1)", heif.read),
+    "JXL": (rb"\xff\x0a|\0\0\0\x0cJXL ", jxl.read),
+    "BMP": (rb"BM.{12}[\x0c-\x7c]\0\0\0", _read_plainly),
+    "WEBP": (rb"RIFF....WEBP", _read_plainly),
+    "GIF": (rb"GIF8[79]a", _read_plainly),
+    "PPM": (rb"P[1-6f]\s+[#\d]", _read_plainly),
+    "JPEG2000": (rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ", _read_plainly),
 }
 
 
+def name_of(head: bytes) -> str | None:
+    """The format of a file that starts so. Most camera RAW starts as TIFF does."""
+    names = (name for name, (start, _) in _FORMATS.items() if re.match(start, head, re.DOTALL))
+    return next(names, None)
+
+
 def is_known(head: bytes) -> bool:
-    return any(re.match(signature, head, re.DOTALL) for signature in _READERS)
+    return name_of(head) is not None
 
 
 def read(file: IO[bytes], admit: Admit) -> Image.Image:
     file.seek(0)
-    head = file.read(HEAD)
+    name = name_of(file.read(HEAD))
     file.seek(0)
-    for signature, reader in _READERS.items():
-        if re.match(signature, head, re.DOTALL):
-            return reader(file, admit)
-    raise ImageError(UNKNOWN)
+    if name is None:
+        raise ImageError(UNKNOWN)
+    return _FORMATS[name][1](file, admit)
