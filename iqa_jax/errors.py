@@ -1,13 +1,25 @@
 """Errors that the user can put right. The command line prints them without a traceback."""
 
 import difflib
+import re
 from collections.abc import Collection, Sequence
+
+# Control characters but tab and newline, those that reorder text, and bytes that are not text.
+_OBEYED = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def harmless(text: str) -> str:
+    """Spells out, as in `\\x1b`, each character that a terminal would obey and not show."""
+    return _OBEYED.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 class UserError(ValueError):
     """Bad input or a failed run. The message says how to fix it."""
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        return harmless(super().__str__())  # it names users' files
 
 
 class UsageError(UserError):

@@ -11,12 +11,24 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 import platformdirs
 from tqdm import tqdm
 
+from iqa_jax.errors import harmless
+
+
+def _as_text(record: logging.LogRecord) -> bool:
+    """Messages name users' files, and a name may hold what a terminal would obey."""
+    message = record.getMessage()
+    if (safe := harmless(message)) != message:
+        record.msg, record.args = safe, ()
+    return True
+
+
 log = logging.getLogger("iqa_jax")
+log.addFilter(_as_text)
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 WORKERS = min(_CORES or 1, 32)
@@ -24,6 +36,24 @@ _BYTES_AHEAD = 2**30
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+class _Terminal:
+    """Stands in for standard output."""
+
+    def __init__(self, stream: TextIO):
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return self._stream.write(harmless(text))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def printing_as_text() -> contextlib.AbstractContextManager[Any]:
+    """Makes `print` harmless on a terminal. What goes to a pipe is data, and stays as it is."""
+    return contextlib.redirect_stdout(_Terminal(sys.stdout) if sys.stdout.isatty() else sys.stdout)  # type: ignore[type-var]
 
 
 def cache_dir(*parts: str) -> Path:
@@ -72,7 +102,7 @@ def progress(items: Iterable[Any] | None, description: str, **options: Any) -> t
     """A bar on standard error for work of more than a second; in a log file, a sparing one."""
     live = sys.stderr.isatty()
     pace = {"delay": 1, "mininterval": 0.2} if live else {"delay": 15, "mininterval": 15}
-    return tqdm(items, description, leave=not live, maxinterval=60, **pace, **options)
+    return tqdm(items, harmless(description), leave=not live, maxinterval=60, **pace, **options)
 
 
 def in_threads(

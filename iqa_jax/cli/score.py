@@ -1,17 +1,17 @@
 """Score images, or folders and archives of them."""
 
 import argparse
-import collections
 import contextlib
+import errno
 import io
 import itertools
 import os
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from iqa_jax.cli.common import (
     add_model_flags,
@@ -21,7 +21,9 @@ from iqa_jax.cli.common import (
 )
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.runtime import log, progress, write_atomically
-from iqa_jax.scoring.rows import finished_rows, style_of, write_scores
+from iqa_jax.scoring.identity import model_name
+from iqa_jax.scoring.output import Output
+from iqa_jax.scoring.rows import Layout, Row, write_header, write_row
 from iqa_jax.scoring.summary import Summary
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="PATH",
         help="an image, folder or archive; - reads paths from stdin",
     )
-    parser.add_argument("--output", type=Path, metavar="FILE", help=".csv or .jsonl")
+    parser.add_argument("--output", type=Path, metavar="FILE", help=".csv, .jsonl or .parquet")
     parser.add_argument("--resume", action="store_true", help="carry on from a partial --output")
     parser.add_argument(
         "--shard", type=_shard, default=(0, 1), metavar="I/N", help="every Nth image, from the Ith"
@@ -56,68 +58,139 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    output, report, (index, count) = arguments.output, arguments.report, arguments.shard
-    style = style_of(output) if output else "table" if sys.stdout.isatty() else "csv"
-    if arguments.resume and (report or not output):
+    path = arguments.output
+    if arguments.resume and (arguments.report or not path):
         raise UsageError("--resume needs --output, and does not go with --report.")
-    check_writable(output, report)
-    sources: Iterator[Source] = itertools.islice(_sources(arguments.paths), index, None, count)
-    first = list(itertools.islice(sources, 1))  # a wrong path is told before the model loads
-    sources, summary = itertools.chain(first, sources), Summary(arguments.fail_under)
-
-    from iqa_jax.models.faults import FAULTS
-
-    faults = FAULTS if arguments.explain else ()
-    if arguments.resume and output.exists():
-        _skip_finished(output, faults, sources, summary)
-    done = summary.count
-    scorer = load_scorer(arguments)
-    low, high = scorer.scale
-    if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
-        raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
-    if faults and not scorer.faults:
-        raise UsageError("This model has not learned faults. Use --explain with default or fast.")
-    if report:
-        from iqa_jax.scoring.gallery import Gallery
-
-        gallery = Gallery(report.parent)
-        sources = gallery.with_thumbnails(sources)
-    groups: collections.deque[str] = collections.deque()
-
-    def noted() -> Iterator[Any]:
-        for source in sources:
-            groups.append(source.group)
-            yield source
-
-    scores = scorer.stream(noted())
-    if style != "table":  # there, the rows themselves show the progress
-        total = _total(arguments.paths)
-        share = total and len(range(index, total, count))
-        scores = progress(scores, "Scoring", initial=done, total=share)
-    if report:
-        scores, kept = itertools.tee(scores)
-    with contextlib.ExitStack() as stack:
-        file = (
-            stack.enter_context(output.open("a" if done else "w", encoding="utf-8", newline=""))
-            if output
-            else sys.stdout
-        )
-        if isinstance(file, io.TextIOWrapper):
-            file.reconfigure(errors="surrogateescape")  # a file's name need not be valid text
-        for row in write_scores(scores, file, style, header=not done, faults=faults):
-            summary.add(row, groups.popleft())
-    if report:
-        write_atomically(report, gallery.page(list(kept), scorer, faults))
-    for line in summary.lines():
-        log.info("%s", line)
-    return 1 if summary.failures else 3 if summary.too_low else 0
+    output = path and Output(path)
+    check_writable(path, arguments.report)
+    if not output or (path.exists() and not path.is_file()):  # a pipe or a device holds no rows
+        return _Run(arguments).to_stream(output)
+    with output.locked():
+        return _Run(arguments).to_file(output)
 
 
-def _sources(paths: list[str]) -> Iterator["Source"]:
+class _Run:
+    """Scores the images into one stream of rows."""
+
+    def __init__(self, arguments: Namespace):
+        self.arguments, self.paths, self.shard = arguments, arguments.paths, arguments.shard
+        self.summary = Summary(arguments.fail_under)
+        self.mistake: str | None = None  # the first path that was asked for and gave nothing
+        self.error: str | None = None
+        self.listed = list(_listed()) if arguments.resume and "-" in self.paths else _listed()
+        sources = _sources(self.paths, self.listed)
+        first = next(sources)  # a wrong path is told before the model loads
+        self.sources: Iterator[Source] = itertools.chain([first], sources)
+        self.scorer = scorer = load_scorer(arguments)
+        low, high = scorer.scale
+        if arguments.fail_under is not None and not low <= arguments.fail_under <= high:
+            raise UsageError(f"--fail-under must be on this model's scale, {low:g} to {high:g}.")
+        if arguments.explain and not scorer.faults:
+            raise UsageError(
+                "This model has not learned faults. Use --explain with default or fast."
+            )
+        self.layout = Layout(scorer.faults if arguments.explain else ())
+
+    def to_stream(self, output: Output | None) -> int:
+        style = output.style if output else "table" if sys.stdout.isatty() else "csv"
+        if style == "parquet":
+            raise UsageError("Parquet cannot be written to a pipe or a device. Name a file.")
+        opened = output and Path(output.name).open("w", encoding="utf-8", newline="")  # noqa: SIM115
+        with opened or contextlib.nullcontext(sys.stdout) as file:
+            if isinstance(file, io.TextIOWrapper):
+                file.reconfigure(errors="surrogateescape")  # a file's name need not be valid text
+            write_header(file, style, self.layout.columns)
+            for row in self._rows(self._share(), bar=style != "table"):
+                write_row(file, style, self.layout.columns, row)
+                file.flush()
+        return self._sum_up()
+
+    def to_file(self, output: Output) -> int:
+        from iqa_jax.nn.precision import resolve_precision
+        from iqa_jax.scoring.resuming import Resumption
+
+        card = self.scorer.card
+        precision = self.arguments.precision or card["config"]["precision"].replace("int8", "auto")
+        settings = {
+            "checkpoint": model_name(self.arguments.checkpoint, card),
+            "viewing_size": self.scorer.preprocessing.viewing_size or "native",
+            "precision": resolve_precision(precision),
+            "shard": "{}/{}".format(*self.shard),
+        }
+        sources, done = self._share(), 0
+        with _advising_to_resume():
+            if self.arguments.resume and output.files():
+                resumption = Resumption(output, self.layout, self.shard)
+                resumption.carry_on(self.sources, self.scorer, settings)
+                sources = resumption.remaining(_sources(self.paths, self.listed), self._count)
+                done = len(resumption)
+            with output.writing(self.layout, settings) as write:
+                for row in self._rows(sources, done):
+                    write(row)
+            status = self._sum_up()
+            if self.summary.failures == self.summary.count and not self.mistake:
+                self.mistake = f"No image was scored{f' ({self.error})' * bool(self.error)}"
+            output.finish(self.layout, settings, self.mistake)
+        return status
+
+    def _share(self) -> Iterator["Source"]:
+        return itertools.islice(self.sources, self.shard[0], None, self.shard[1])
+
+    def _rows(self, sources: Iterator["Source"], done: int = 0, bar: bool = True) -> Iterator[Row]:
+        from iqa_jax.scoring.details import scored
+
+        if report := self.arguments.report:
+            from iqa_jax.scoring.gallery import Gallery
+
+            gallery, scores = Gallery(report.parent), []
+            sources = gallery.with_thumbnails(sources)
+        results = scored(self.scorer, sources, self.layout)
+        if bar:  # on a terminal, the rows themselves show the progress
+            total = _total(self.paths)
+            share = total and len(range(self.shard[0], total, self.shard[1]))
+            results = progress(results, "Scoring", initial=done, total=share)
+        for source, score, row in results:
+            yield row
+            self._count(source, row["mos"], row["error"])
+            if report:
+                scores.append(score)
+        if report:
+            write_atomically(report, gallery.page(scores, self.scorer, self.layout.faults))
+
+    def _count(self, source: "Source", mos: float | None, error: str | None = None) -> None:
+        path = source.path or ""
+        self.summary.add(path, mos, source.group)
+        if mos is None:
+            why = f"{path}: {error or source.error or 'it could not be read'}"
+            self.error = self.error or why
+            if path == source.group or not (source.group or os.path.exists(path)):  # noqa: PTH110
+                self.mistake = self.mistake or why
+
+    def _sum_up(self) -> int:
+        for line in self.summary.lines():
+            log.info("%s", line)
+        return 1 if self.summary.failures else 3 if self.summary.too_low else 0
+
+
+@contextlib.contextmanager
+def _advising_to_resume() -> Iterator[None]:
+    advice = "run the command again with --resume, and without --report, to keep the finished rows."
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.info("To carry on, %s", advice)
+        raise
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise UserError(f"{error.strerror}. Make room, and {advice}") from error
+
+
+def _sources(paths: list[str], listed: Iterable[str]) -> Iterator["Source"]:
     """A folder or archive that gives nothing is a row with an error, unless it is all there is."""
     from iqa_jax.images.finding import find
 
-    names = (name for path in paths for name in (_listed() if path == "-" else [path]))
+    names = (name for path in paths for name in (listed if path == "-" else [path]))
     sources = itertools.chain.from_iterable(map(find, names))
     start = list(itertools.islice(sources, 1))
     if not start:
@@ -141,15 +214,3 @@ def _total(paths: list[str]) -> int | None:
 
     counts = [None if path == "-" else count(path) for path in paths]
     return None if None in counts else sum(filter(None, counts))
-
-
-def _skip_finished(
-    output: Path, faults: Sequence[str], sources: Iterator["Source"], summary: Summary
-) -> None:
-    for row in finished_rows(output, faults):
-        source = next(sources, None)
-        if source is None or source.path != row[0]:
-            raise UsageError(
-                f"{output} is for other images. Give the same paths and shard as before."
-            )
-        summary.add(row, source.group)

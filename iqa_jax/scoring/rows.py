@@ -1,21 +1,51 @@
-"""Write scores as they come: CSV, JSON Lines, or a table for a terminal."""
+"""The columns of scores, and how a row is written: as CSV, JSON Lines, or for a terminal."""
 
 import csv
+import dataclasses
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TextIO
-
-from iqa_jax.errors import UsageError
 
 if TYPE_CHECKING:
     from iqa_jax.scoring.scorer import Score
 
 COLUMNS = ("path", "mos", "sos", "p1", "p2", "p3", "p4", "p5", "error")
-_FORMULA = r"'*[-=+@\t\r]"
+DETAILS = ("width", "height", "format", "bytes", "sha256", "model")
+BOUNDS = ("low", "high")
+_TEXT = ("path", "error", "fault", "format", "sha256", "model")
+_WHOLE = ("width", "height", "bytes")
+_FORMULA = r"'*(?:[\t\r\n]|\s*[-=+@])"
 
-Row = tuple[str, float | None]  # an image's path and its MOS as written; None if it failed
+Row = dict[str, Any]  # one image's cells by column. An empty cell is None.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The columns that `--explain`, `--details` and `--interval` append."""
+
+    faults: tuple[str, ...] = ()
+    details: bool = False
+    interval: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        explained = ("fault", *self.faults) if self.faults else ()
+        return (*COLUMNS, *explained, *DETAILS * self.details, *BOUNDS * self.interval)
+
+    def row(self, score: "Score", details: Row) -> Row:
+        numbers = [score.mos, score.sos, *(score.distribution or ())]
+        cells = dict(zip(COLUMNS[1:-1], numbers, strict=False))
+        cells |= {name: getattr(score, name) for name in BOUNDS * self.interval}
+        row = {name: round(x, 6) for name, x in cells.items() if x is not None}
+        row |= {name: round(x, 3) for name, x in (score.faults or {}).items()}
+        row |= {"path": score.path, "error": score.error, "fault": score.fault, **details}  # type: ignore[dict-item]
+        return {name: row.get(name) for name in self.columns}
+
+
+def kind_of(column: str) -> type:
+    """The type of the cells in one of our columns."""
+    return str if column in _TEXT else int if column in _WHOLE else float
 
 
 def as_text(cell: str) -> str:
@@ -23,100 +53,55 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if re.match(_FORMULA, cell) else cell
 
 
+def from_text(cell: str) -> str:
+    """Undoes `as_text`."""
+    return cell[1:] if re.match(f"'{_FORMULA}", cell) else cell
+
+
 def printable(text: str) -> str:
     """A file's name may hold what a terminal would obey."""
     return text if text.isprintable() else ascii(text)
 
 
-def style_of(path: Path) -> str:
-    if path.suffix.lower() not in (".csv", ".jsonl"):
-        raise UsageError(f"--output must end in .csv or .jsonl, not '{path.name}'.")
-    return path.suffix.lower()[1:]
+def write_csv_row(file: TextIO, cells: Iterable[Any]) -> None:
+    """Writes one line of CSV in which all text stays text, for a spreadsheet as for a parser."""
+    cells = [as_text(cell) if isinstance(cell, str) else cell for cell in cells]
+    # The csv module would leave a carriage return unquoted; and where a spreadsheet splits at
+    # semicolons or tabs, what follows one would start a cell of its own.
+    risky = any(isinstance(x, str) and re.search(r"\r|[;\t]\s*[-=+@]", x) for x in cells)
+    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    csv.writer(file, lineterminator="\n", quoting=quoting).writerow(cells)  # type: ignore[arg-type]
 
 
-def _columns(faults: Sequence[str]) -> tuple[str, ...]:
-    return (*COLUMNS, "fault", *faults) if faults else COLUMNS
+def write_header(file: TextIO, style: str, columns: Sequence[str]) -> None:
+    if style == "csv":
+        write_csv_row(file, columns)
+    elif style == "table":
+        print(*(f"{name:>7}" for name in columns if name in _SHOWN), " path", file=file)
 
 
-def _values(score: "Score", faults: Sequence[str]) -> list[Any]:
-    numbers = [score.mos, score.sos, *(score.distribution or [None] * 5)]
-    values = [score.path, *(n if n is None else round(n, 6) for n in numbers), score.error]
-    strengths = [score.faults and round(score.faults[name], 3) for name in faults]
-    return [*values, score.fault, *strengths] if faults else values
+def write_row(file: TextIO, style: str, columns: Sequence[str], row: Row) -> None:
+    if style == "jsonl":
+        print(json.dumps(row), file=file)
+    elif style == "csv":
+        write_csv_row(file, map(row.get, columns))
+    else:
+        print(_for_terminal(row), file=file)
 
 
-def _noticed(score: "Score") -> str:
-    """For a terminal."""
-    named = [f"{name} {strength:.2f}" for name, strength in score.noticeable.items()]
-    return f"  ({', '.join(named)})" if named else ""
+_SHOWN = (*COLUMNS[1:-1], *DETAILS[:4], *BOUNDS)
 
 
-def write_scores(
-    scores: Iterable["Score"],
-    file: TextIO,
-    style: str,
-    header: bool = True,
-    faults: Sequence[str] = (),
-) -> Iterator[Row]:
-    """Writes each score when its row is asked for. `faults` names further columns."""
-    rows = csv.writer(file, lineterminator="\n")
-    # The csv module would leave a carriage return in a name unquoted.
-    quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    if header and style == "csv":
-        rows.writerow(_columns(faults))
-    if header and style == "table":
-        print(*(f"{name:>7}" for name in COLUMNS[1:-1]), " path", file=file)
-    for score in scores:
-        values = _values(score, faults)
-        path, *numbers, error = values[: len(COLUMNS)]
-        if style == "jsonl":
-            print(json.dumps(dict(zip(_columns(faults), values, strict=True))), file=file)
-        elif style == "csv":
-            (quoted if "\r" in path else rows).writerow([as_text(path), *values[1:]])
-        else:
-            cells = [f"{'':7}" if n is None else f"{n:7.3f}" for n in numbers]
-            remark = f": {printable(error)}" if error else _noticed(score) if faults else ""
-            print(*cells, "", printable(path) + remark, file=file)
-        file.flush()
-        yield path, numbers[0]
+def _for_terminal(row: Row) -> str:
+    from iqa_jax.models.faults import NOTICEABLE
 
-
-def _cells(row: dict[str, Any], columns: Sequence[str]) -> list[Any]:
-    if set(row) != set(columns):
-        raise ValueError("other keys")
-    return [row[key] for key in columns]
-
-
-def finished_rows(path: Path, faults: Sequence[str] = ()) -> Iterator[Row]:
-    """The whole rows. Once all are read, a row that was cut short is removed."""
-    with path.open(newline="", encoding="utf-8", errors="surrogateescape") as file:
-        read = kept = 0  # in bytes
-        columns = _columns(faults)
-
-        def lines() -> Iterable[str]:
-            nonlocal read
-            for line in file:
-                read += len(line.encode("utf-8", "surrogateescape"))
-                if line.endswith(("\n", "\r")):
-                    yield line
-
-        try:
-            if style_of(path) == "jsonl":
-                rows = (_cells(json.loads(line), columns) for line in lines())
-            else:
-                rows = csv.reader(lines())  # type: ignore[assignment]
-                if tuple(next(rows, columns)) != columns:
-                    raise ValueError("another header")
-            for row in rows:
-                if len(row) == len(columns):
-                    unquote = style_of(path) == "csv" and re.match(f"'{_FORMULA}", row[0])
-                    name = row[0][1:] if unquote else row[0]
-                    yield name, None if row[COLUMNS.index("error")] else float(row[1])
-                    kept = read
-        except (ValueError, KeyError, TypeError, csv.Error) as error:
-            raise UsageError(
-                f"{path} is not an output of `iqa-jax score` {'with' if faults else 'without'} "
-                "--explain. Pass another --output."
-            ) from error
-    with path.open("rb+") as raw:
-        raw.truncate(kept)
+    shown = ("" if x is None else x for name, x in row.items() if name in _SHOWN)
+    cells = [f"{x:7.3f}" if isinstance(x, float) else f"{x:>7}" for x in shown]
+    remark = "".join(f"  {row[name]}" for name in DETAILS[4:] if row.get(name))
+    faults = {n: x for n, x in row.items() if n not in (*_SHOWN, *_TEXT) and (x or 0) >= NOTICEABLE}
+    if row["error"]:
+        remark = f": {printable(row['error'])}"
+    elif faults:
+        strongest = sorted(faults, key=lambda name: -faults[name])
+        remark += f"  ({', '.join(f'{name} {faults[name]:.2f}' for name in strongest)})"
+    return " ".join([*cells, "", printable(row["path"]) + remark])

@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Iterator
 
 from iqa_jax.errors import listed
-from iqa_jax.scoring.rows import Row, printable
+from iqa_jax.scoring.rows import printable
 
 _WORST = 10  # named, of those that score too low
 
@@ -39,9 +39,8 @@ class Summary:
         self._groups: dict[str, _Tally] = collections.defaultdict(_Tally)
         self._worst: list[tuple[float, str]] = []
 
-    def add(self, row: Row, group: str) -> None:
+    def add(self, path: str, mos: float | None, group: str) -> None:
         """`group` is the folder or archive that was asked for; empty for a single file."""
-        path, mos = row
         self.count += 1
         if mos is None:
             self.failures += 1
