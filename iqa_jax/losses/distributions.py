@@ -11,6 +11,17 @@ from iqa_jax.nn.numerics import check_shapes, safe_sqrt
 def earth_movers(
     predicted: Float[Array, "batch bins"], target: Float[Array, "batch bins"]
 ) -> Float[Array, " batch"]:
-    """Root-mean-square gap between two cumulative distributions (Gao et al. 2025, Eq. 16)."""
+    """Computes the earth mover's distance (EMD) between two score distributions.
+
+    It is the root-mean-square gap between the cumulative distributions (Gao et al. 2025, Eq. 16). A
+    perfect prediction has a gradient of zero.
+
+    Args:
+        predicted: The predicted share of each quality level, not logits. Shape (batch, bins).
+        target: The true shares. Shape (batch, bins).
+
+    Returns:
+        Each image's distance. Shape (batch,).
+    """
     check_shapes(predicted, target, rank=2)
     return safe_sqrt(jnp.mean(jnp.cumsum(predicted - target, axis=-1) ** 2, axis=-1))

@@ -21,9 +21,21 @@ def triplet(
     squared: bool = False,
     soft: bool = False,
 ) -> Float[Array, " batch"]:
-    """How far the positive is from being `margin` nearer to the anchor than the negative is.
+    """Computes how far each positive is from being `margin` nearer than its negative.
 
-    `soft` rounds off the hinge, so that it never quite stops pulling (Hermans et al. 2017).
+    GraphIQA uses it on distances (Sun et al., Eq. 7), and DFSS-IQA on squared ones (Chen et al.
+    2024, Eq. 4).
+
+    Args:
+        anchor: The vectors that distances are measured from. Shape (batch, width).
+        positive: The vectors that should be near their anchors. Shape (batch, width).
+        negative: The vectors that should be far from them. Shape (batch, width).
+        margin: How much nearer the positive must be for the loss to vanish.
+        squared: Whether to compare squared Euclidean distances.
+        soft: Whether to round off the hinge, so that it never stops pulling (Hermans et al. 2017).
+
+    Returns:
+        Each triplet's loss. Shape (batch,).
     """
     check_shapes(anchor, positive, negative, rank=2)
     near, far = (length(anchor - other) ** (1 + squared) for other in (positive, negative))
@@ -34,9 +46,18 @@ def triplet(
 def gaussian_mmd(
     sample: Vectors, target: Vectors, *, bandwidths: tuple[float, ...] = (0.25, 0.5, 1, 2, 4)
 ) -> Float[Array, ""]:
-    """The biased squared maximum mean discrepancy, under a sum of Gaussian kernels.
+    """Computes the squared maximum mean discrepancy (MMD) between two sets of vectors.
 
-    The bandwidths are multiples of the mean squared distance between different vectors.
+    It is the biased estimate, under a sum of Gaussian kernels. DFSS-IQA uses it to make its
+    features normal (Chen et al. 2024, Eq. 8).
+
+    Args:
+        sample: The first set. Shape (batch, width).
+        target: The second set. Shape (batch, width).
+        bandwidths: Each kernel's width, in mean squared distances between different vectors.
+
+    Returns:
+        The discrepancy, a scalar.
     """
     check_shapes(sample, target, rank=2)
     count, both = len(sample), jnp.concatenate([sample, target])
@@ -51,6 +72,17 @@ def gaussian_mmd(
 
 @jax.jit
 def kl_from_standard_normal(mean: Array, variance: Array, *, floor: float = 1e-12) -> Array:
-    """Each normal distribution's divergence from the standard one (Chen et al. 2024, Eq. 10)."""
+    """Computes the KL divergence of normal distributions from the standard one.
+
+    These are DFSS-IQA's quality features (Chen et al. 2024, Eq. 10).
+
+    Args:
+        mean: The distributions' means, of any shape.
+        variance: Their variances, of the same shape.
+        floor: What is added to each variance, so that its logarithm is finite.
+
+    Returns:
+        Each distribution's divergence, in the shape of `mean`.
+    """
     check_shapes(mean, variance, rank=mean.ndim)
     return (mean**2 + variance + floor - jnp.log(variance + floor) - 1) / 2
