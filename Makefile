@@ -1,10 +1,16 @@
 # Each target sets up what it needs in .venv. Pass flags on with ARGS="...".
 PYTHON ?= python3
 BIN := .venv/bin
+# The extras that the tests get. Those of iqa_jax.torch skip unless you pass EXTRAS=dev,torch.
+EXTRAS ?= dev
+DEV := .venv/.installed-$(EXTRAS)
+# The newest Python that all our dependencies have builds for.
+NEWEST ?= 3.14
+PYTEST := -m pytest --numprocesses 2 --dist worksteal
 # The demo's workdir, which ARGS may name.
 DEMO := $(lastword runs/demo $(patsubst --workdir=%,%,$(filter --workdir=%,$(subst --workdir ,--workdir=,$(ARGS)))))
 
-.PHONY: demo test lint bench ship
+.PHONY: demo test test-quick test-newest lint docs bench ship
 
 demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
@@ -14,10 +20,22 @@ demo: .venv/.installed
 		retina.jpg page.png clock_motion.png
 	@echo; echo "The report is $(DEMO)/report.html"
 
-test: .venv/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+test: $(DEV)
+	$(BIN)/python $(PYTEST) $(ARGS)
 
-lint: .venv/.installed-dev
+test-quick: $(DEV)
+	HF_HUB_OFFLINE=1 $(BIN)/python $(PYTEST) -m 'not slow and not network' $(ARGS)
+
+# What a new user's `pip install .` brings: no constraints, and every package brought up to date.
+test-newest: .venv-$(NEWEST)/bin/python
+	$< -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[$(EXTRAS)]'
+	$< $(PYTEST) $(ARGS)
+
+docs: $(DEV)
+	$(BIN)/python -m mkdocs build $(ARGS)
+	@echo "To read and search it: $(BIN)/python -m mkdocs serve"
+
+lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
@@ -67,9 +85,18 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	@touch $@
 
-.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+$(DEV): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
 	@touch $@ .venv/.installed
+
+.venv-$(NEWEST)/bin/python:
+	@if python$(NEWEST) -c '' 2>/dev/null; then \
+		python$(NEWEST) -m venv .venv-$(NEWEST); \
+	elif command -v micromamba >/dev/null; then \
+		micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-$(NEWEST)" --channel conda-forge python=$(NEWEST) pip; \
+	else \
+		echo "Install python$(NEWEST), or micromamba to fetch it. NEWEST=3.13 picks another version."; exit 1; \
+	fi
 
 .venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench

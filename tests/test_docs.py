@@ -1,5 +1,6 @@
-"""The manual's examples run, its commands parse, and its links lead somewhere."""
+"""The manual's examples run and hold, its commands parse, and its links lead somewhere."""
 
+import ast
 import re
 import shlex
 from pathlib import Path
@@ -15,9 +16,10 @@ from tests.helpers import ROOT, picture, small
 
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    for path in [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 }
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.M | re.S)
+DEFINITIONS = ast.Import | ast.ImportFrom | ast.FunctionDef | ast.ClassDef
 
 
 def blocks(page, *languages):
@@ -43,7 +45,20 @@ def anchors(text):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+# `test_tutorials` runs the tutorials.
+WITH_PYTHON = [page for page in PAGES if blocks(page, "python") and "tutorials/" not in page]
+
+
+@pytest.mark.parametrize("page", WITH_PYTHON)
+def test_each_python_example_asserts_something(page):
+    for code in blocks(page, "python"):
+        tree = ast.parse(code)
+        only_defines = all(isinstance(statement, DEFINITIONS) for statement in tree.body)
+        assert only_defines or any(isinstance(node, ast.Assert) for node in ast.walk(tree)), code
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WITH_PYTHON)
 def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
     """With a tiny model in place of each named one, and tiny data in place of the demo's."""
     load, load_config = iqa_jax.load, iqa_jax.load_config
