@@ -13,9 +13,9 @@ from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.evaluation.metrics import srcc
 from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.models.pooling import merge_views
+from iqa_jax.methods.pooling import merge_views
 from iqa_jax.scoring import shipped
-from iqa_jax.scoring.inference import Head
+from iqa_jax.scoring.inference import CompiledHead
 from iqa_jax.scoring.scorer import restore
 from iqa_jax.training.features import HeldFeatures
 
@@ -32,7 +32,7 @@ def without(section: str, preset: str, folder: Path) -> tuple[str, float | None]
     iqa_jax.train_and_evaluate(config, workdir)
     model = restore(*shipped.open_model(str(workdir)), config.precision)
     features = HeldFeatures(Mixture([database]), Preprocessing(**config.views), merge_views)(model)
-    predicted = np.asarray(Head(model.head)(features, batch_size=32).mos)
+    predicted = np.asarray(CompiledHead(model)(features, batch_size=32).mos)
     return database.name, srcc(predicted, database.labels().mos[: len(database)])
 
 

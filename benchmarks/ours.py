@@ -59,7 +59,7 @@ def share_of_waiting(steps: int = 8) -> float:
     config = iqa_jax.load_config("dcq:resnet50", {"batch_size": TRAINING[0]})
     trainer = Trainer(config, Mixture([open_database("demo")]))
     model = build_model(config, trainer.backbone, trainer.task, seed=0)
-    step = make_step(model, trainer.loss, trainer.learning)
+    step = make_step(model, trainer.loss, trainer.optimizer_spec)
     state, rows = (
         jax.tree.map(np.array, initial_state(model, OptimizerSpec.of(config))),
         np.arange(len(trainer.database)),

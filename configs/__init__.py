@@ -1,1 +1,5 @@
-"""One config file for each method. `_base.py` has the keys they share."""
+"""One config file for each method, and the start for a config of your own."""
+
+from iqa_jax.configs._base import base_config
+
+__all__ = ["base_config"]

@@ -27,6 +27,17 @@ def database(name: str) -> dict[str, Any]:
 def base_config(
     method: str, preset: str, presets: tuple[str, ...] = ("quick", "paper")
 ) -> ConfigDict:
+    """Makes a config with the keys that all share, for a config file to change and add to.
+
+    Args:
+        method: The name of the method that trains: one of ours, or a registered one.
+        preset: The name of this variant of the config.
+        presets: The names that `preset` may have.
+
+    Returns:
+        An unlocked `ConfigDict`, for a head on cached features of the demo's images. Put the
+        method's own keys under `model` and `loss`.
+    """
     check_choice("preset", preset, presets)
     return ConfigDict(
         {
@@ -50,10 +61,12 @@ def base_config(
             "data2": database(""),  # further databases to train on, each with a learned scale
             "data3": database(""),
             "protocol": {
-                "name": "auto",  # "random", "official" or "leave_one_distortion_out"
+                "name": "auto",  # "random", "official", "kfold" or "leave_one_distortion_out"
                 "test": 0.2,  # both are shares of all contents
                 "validation": 0.0,  # for `select`, or for comparing recipes
                 "validation_contents": 0,  # at least so many, up to a fifth of all
+                "folds": 5,  # of "kfold"
+                "near_duplicates": True,  # in a `folder`, keep re-saved or resized copies together
                 "logistic": 4,  # or 5: the parameters of the curve behind the fitted metrics
                 "share_content": False,  # leaving one out: keep all references on both sides
                 "blind": False,  # do not look at the test part: for comparing recipes
@@ -85,9 +98,12 @@ def base_config(
                 "trim": False,
             },
             "optimizer": {
+                "name": "adam",  # any of Optax's
+                "options": "",  # its further arguments: "momentum=0.9,nesterov=True"
                 "learning_rate": 1e-3,
                 "backbone_factor": 1.0,  # the backbone learns at this multiple of that rate
-                "schedule": "cosine",  # or "constant"
+                "schedule": "cosine",  # or "constant", or any of Optax's
+                "schedule_options": "",
                 "warmup": 0.0,  # a share of the steps
                 "weight_decay": 0.0,
                 "clip": 0.0,  # the largest gradient norm; 0 for any

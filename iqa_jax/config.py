@@ -1,21 +1,49 @@
 """Find a config by name or path, apply overrides to it, and check it."""
 
+import ast
 import importlib
 import importlib.util
 import inspect
 import math
 import pkgutil
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from iqa_jax.errors import UsageError, check_choice
+from iqa_jax.registry import Registry
 
 _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
-_AT_LEAST_ONE = ("splits", "batch_size", "epochs", "validate_epochs")
+# Ours. Each has a module of its name in `iqa_jax.methods`.
+METHODS = (
+    *("gcn_mapper", "rich_iqa", "graph_iqa", "graph_iqa_pretrain", "dfss", "dcq", "ridge", "blend"),
+    *("distortion_classifier", "brisque", "niqe"),
+)
+_CONFIGS: Registry[Callable[..., ConfigDict]] = Registry("config", lambda: config_names())
+
+# The least value of each number that all configs share. A user's further keys are their own.
+_LEAST = {
+    **dict.fromkeys(("splits", "batch_size", "epochs", "validate_epochs", "edition"), 1),
+    **dict.fromkeys(("seed", "max_steps", "checkpoint_seconds", "labels.a"), 0),
+    **{f"protocol.{key}": 0 for key in ("test", "validation", "validation_contents")},
+    **{f"backbone.{key}": 0 for key in ("rank", "frozen_stages")},
+    **{f"views.{key}": 0 for key in ("squares", "train_crops", "viewing_size", "stretch")},
+    **{f"optimizer.{key}": 0 for key in ("learning_rate", "backbone_factor", "warmup")},
+    **{f"optimizer.{key}": 0 for key in ("weight_decay", "clip")},
+    **{f"loss.{key}": 0 for key in ("score_weight", "scale", "dcq.mse", "dcq.qdc", "dcq.qac")},
+    **{f"data.{key}": 0 for key in ("photos", "per_photo")},
+    "protocol.folds": 2,
+    "views.size": 1,
+    "views.crops": -1,
+}
+# In our own methods, no number under `model` or `loss` is negative, and these are 1 or more.
+_SIZES = (
+    *("hidden", "width", "glove_size", "memory_width", "feature_width", "centres"),
+    *("node_width", "edge_width", "code_width", "node_layers", "edge_layers", "type_layers"),
+)
 # Keys that some configs lack, with the values that such runs had in effect: for all, and by method.
 _LATER_KEYS: dict[str, dict[str, Any]] = {
     "": {
@@ -23,8 +51,13 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
         "restandardize": False,
         "teacher": "",
         "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
-        "optimizer": {"backbone_factor": 1.0},
-        "protocol": {"validation_contents": 0, "logistic": 4},
+        "optimizer": {
+            "backbone_factor": 1.0,
+            "name": "adam",
+            "options": "",
+            "schedule_options": "",
+        },
+        "protocol": {"validation_contents": 0, "logistic": 4, "folds": 5, "near_duplicates": False},
         "views": {"squares": 0, "inset": False, "mirror": False, "trim": False},
     },
     "blend": {"model": {"solved": False}},
@@ -39,12 +72,17 @@ def config_names() -> list[str]:
 
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """`name` is a config's name or file, with an optional `:PRESET`.
+    """Loads a config, with changes, and checks it.
 
-    `overrides` maps dotted keys to values, or to their text as on the command line.
+    Args:
+        name: A config's name or Python file, with an optional `:PRESET`, as in "dcq:short".
+        overrides: Values by dotted key, or their text as on the command line.
+
+    Returns:
+        A locked `ConfigDict`, for `train_and_evaluate`.
     """
     source, _, preset = name.rpartition(":") if ":" in Path(name).name else (name, "", "")
-    get_config = _module(source).get_config
+    get_config = _find(source)
     if preset and not inspect.signature(get_config).parameters:
         raise UsageError(f"{source} has no presets. Leave out ':{preset}'.")
     config = complete(get_config(preset) if preset else get_config()).lock()
@@ -83,10 +121,14 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def check_config(config: ConfigDict) -> None:
     for key, value in flatten(config.to_dict()).items():
-        least = key in _AT_LEAST_ONE or key.endswith(("width", "hidden", "_size", "_layers"))
-        least &= key != "views.viewing_size"
-        if key != "views.crops" and type(value) in (int, float) and not least <= value < math.inf:
-            raise UsageError(f"{key} must be a finite number of {least:d} or more, not {value}.")
+        least = _least(config.method, key)
+        if least is not None and type(value) in (int, float) and not least <= value < math.inf:
+            raise UsageError(f"{key} must be a finite number of {least} or more, not {value}.")
+    if config.optimizer.warmup > 1:
+        raise UsageError(
+            "optimizer.warmup is a share of the steps, from 0 to 1, and not "
+            f"{config.optimizer.warmup:g}. For a tenth of them, set it to 0.1."
+        )
     check_choice("backbone.mode", config.backbone.mode, ("cached", "frozen", "tuned"))
     if config.backbone.rank and config.backbone.mode != "tuned":
         raise UsageError("backbone.rank needs backbone.mode=tuned.")
@@ -99,10 +141,20 @@ def check_config(config: ConfigDict) -> None:
         raise UsageError("precision=int8 cannot train a network. It needs backbone.mode=cached.")
 
 
-def _module(source: str) -> ModuleType:
+def _least(method: str, key: str) -> int | None:
+    section, _, name = key.partition(".")
+    if method in METHODS and section in ("model", "loss"):
+        return int(name in _SIZES)
+    return _LEAST.get(re.sub(r"^data\d+", "data", key))
+
+
+def _find(source: str) -> Callable[..., ConfigDict]:
+    """The function `get_config` of one of ours, of an entry point, or of a file."""
+    if source in config_names():
+        return importlib.import_module(f"iqa_jax.configs.{source}").get_config
     if not source.endswith(".py"):
-        check_choice("config", source, config_names())
-        return importlib.import_module(f"iqa_jax.configs.{source}")
+        check_choice("config", source, [*config_names(), *_CONFIGS])
+        return _CONFIGS[source]
     spec = importlib.util.spec_from_file_location(Path(source).stem, source)
     if not (Path(source).is_file() and spec and spec.loader):
         raise UsageError(
@@ -112,12 +164,16 @@ def _module(source: str) -> ModuleType:
     spec.loader.exec_module(module)
     if not hasattr(module, "get_config"):
         raise UsageError(f"{source} must define get_config().")
-    return module
+    return module.get_config
 
 
 def _convert(key: str, value: Any, kind: type) -> Any:
     try:
+        if kind not in (bool, int, float, str):  # a user's own key may hold a tuple, or None
+            value = ast.literal_eval(value) if isinstance(value, str) else value
+            return kind(value) if kind in (tuple, list) else value
         return _TRUTHS[str(value).lower()] if kind is bool else kind(str(value))
-    except (KeyError, ValueError):
-        wanted = {bool: "true or false", int: "a whole number"}.get(kind, "a number")
+    except (KeyError, ValueError, SyntaxError, TypeError):
+        words = {bool: "true or false", int: "a whole number", float: "a number"}
+        wanted = words.get(kind, "written as in Python, such as (1, 2) or 'text'")
         raise UsageError(f"{key} must be {wanted}, not '{value}'.") from None

@@ -3,19 +3,25 @@
 import ctypes
 import os
 import platform
+import sys
+import warnings
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
 
 def keep_freed_memory() -> None:
-    """Lets each step of a network work in the memory that the step before it freed.
+    """Makes training on a CPU as quick as it is under the command. Call it before JAX starts.
 
-    XLA allocates that anew for each step, and glibc would map and clear it page by page. Only the
-    main heap can hold a block so large, so this must come before JAX starts its threads. It
-    changes the whole process, and gives way to any allocator setting in the environment.
+    XLA allocates a step's working memory anew each time, and glibc would map and clear it page by
+    page. After this call, each step works in the memory that the step before it freed. Only the
+    main heap can hold a block so large, so the call must come before JAX's first computation starts
+    its threads; a later one warns. It changes the whole process, which may then hold more memory.
+    It gives way to any `MALLOC_` variable in the environment, and does nothing without glibc.
     """
     chosen = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if _is_glibc() and not chosen:
+        if (bridge := sys.modules.get("jax._src.xla_bridge")) and bridge.backends_are_initialized():
+            warnings.warn("Call keep_freed_memory() before JAX computes anything.", stacklevel=2)
         for option, value in {_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}.items():
             ctypes.CDLL(None).mallopt(option, value)
 

@@ -12,19 +12,35 @@ LABEL_KINDS = ("histogram", "mos_sos", "mos")  # from the richest to the poorest
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
-    """A database's own range and direction."""
+    """A database's own range and direction.
+
+    Attributes:
+        low: The lowest score of the scale.
+        high: The highest.
+        higher_is_better: False for a DMOS.
+        levels: The scores of bad, poor, fair, good and excellent, on 0..1.
+    """
 
     low: float
     high: float
     higher_is_better: bool = True
-    levels: tuple[float, ...] = (0.1, 0.3, 0.5, 0.7, 0.9)  # each level's score, on 0..1
+    levels: tuple[float, ...] = (0.1, 0.3, 0.5, 0.7, 0.9)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", tuple(self.levels))  # JSON brings a list
 
     @classmethod
     def of_grades(cls, low: int, high: int, higher_is_better: bool = True) -> "Scale":
-        """A scale on which people chose among the whole numbers `low` to `high`."""
+        """Makes a scale on which people chose among whole numbers.
+
+        Args:
+            low: The lowest grade.
+            high: The highest grade.
+            higher_is_better: False if `low` is the best grade.
+
+        Returns:
+            The scale, with the five levels placed where the grades put them.
+        """
         grades = high - low + 1
         shares = _overlaps(grades)
         levels = np.linspace(0, 1, grades) @ shares / shares.sum(0)
@@ -32,14 +48,30 @@ class Scale:
 
     @property
     def span(self) -> float:
+        """The length of the scale."""
         return self.high - self.low
 
     def to_unit(self, raw: Any) -> Any:
+        """Moves scores onto 0..1, where higher is better.
+
+        Args:
+            raw: A number on this scale, or an array of any shape.
+
+        Returns:
+            The same shape.
+        """
         unit = (raw - self.low) / self.span
         return unit if self.higher_is_better else 1 - unit
 
     def from_unit(self, unit: Any) -> Any:
-        """Onto the database's range, but with higher always better."""
+        """Moves scores onto this scale's range, but with higher always better.
+
+        Args:
+            unit: A number on 0..1, or an array of any shape.
+
+        Returns:
+            The same shape.
+        """
         return self.low + unit * self.span
 
     def __str__(self) -> str:
@@ -48,17 +80,35 @@ class Scale:
 
 
 class Labels(NamedTuple):
-    """One array row for each image. Scores are NaN where there are none."""
+    """What is known of some images, with one row for each. Scores are NaN where there are none.
+
+    Attributes:
+        mos: The mean opinion score on 0..1, where higher is better. Shape (images,).
+        sos: The standard deviation of the opinions, on the same scale. Shape (images,).
+        distribution: The votes' shares of the five levels, the worst first. Shape (images, 5).
+        distortion: The number of the distortion's type, or -1. Shape (images,).
+        level: The distortion's level from 1, or 0. Shape (images,).
+        reference: The row of the undistorted image, or -1. Shape (images,).
+        database: The database's number, among those that are trained on together. Shape (images,).
+    """
 
     mos: Any
     sos: Any
-    distribution: Any  # over the five levels, worst first
-    distortion: Any  # the type's number; -1 if there is none
-    level: Any  # the distortion's level, from 1; 0 if there is none
-    reference: Any  # the row of the undistorted image; -1 if there is none
-    database: Any = None  # its number, among those that are trained on together
+    distribution: Any
+    distortion: Any
+    level: Any
+    reference: Any
+    database: Any = None
 
     def take(self, rows: Any) -> "Labels":
+        """Picks some images' labels.
+
+        Args:
+            rows: Whatever indexes a NumPy array's first axis.
+
+        Returns:
+            Their labels.
+        """
         return Labels(*(None if column is None else column[rows] for column in self))
 
 

@@ -1,4 +1,4 @@
-"""How presets have changed from release to release, so that a begun run stays as it was.
+"""How presets and stored state have changed between releases, so that a begun run resumes.
 
 A config's `edition` is the number of the release in which its preset last changed, from 1.
 """
@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax.config import complete
@@ -61,6 +62,20 @@ _TO_EDITION_2: Migration = {
 MIGRATIONS: dict[int, Migration] = {2: _TO_EDITION_2}
 
 
+# Later keys that every preset sets otherwise than earlier runs had in effect: then, and now.
+_NEW_DEFAULTS = {"protocol.near_duplicates": (False, True)}
+# The groups in which format 1 held Adam's state, and Optax's names for them.
+MOMENTS = {"first_moments": "mu", "second_moments": "nu"}
+
+
+def optimizer_state(card: Mapping[str, Any], groups: Mapping[str, Any]) -> dict[str, Any]:
+    """A stopped run's, from a checkpoint of any format."""
+    if card["format"] > 1:
+        return dict(groups.get("optimizer", {}))
+    moments = {f"{new}.{k}": v for old, new in MOMENTS.items() for k, v in groups[old].items()}
+    return {"count": np.int32(card["progress"]["step"]), **moments}
+
+
 def stored_config(stored: Mapping[str, Any]) -> ConfigDict:
     """A config as any version stored it, with today's keys, and without unused databases."""
     used = {k: v for k, v in stored.items() if not re.fullmatch(r"data\d+", k) or v["name"]}
@@ -70,16 +85,15 @@ def stored_config(stored: Mapping[str, Any]) -> ConfigDict:
 def as_begun(config: ConfigDict, stored: Mapping[str, Any]) -> tuple[ConfigDict, dict[str, Any]]:
     """A copy of `config` that undoes its preset's changes since `stored`, and those keys."""
     config, begun = complete(copy.deepcopy(config)), stored_config(stored)
-    if begun.edition >= config.edition:
-        return config, {}
-    revised = _changes(f"{config.method}:{config.preset}", begun.edition, config.edition)
+    changes = _changes(f"{config.method}:{config.preset}", begun.edition, config.edition)
+    changes |= _NEW_DEFAULTS
     kept = {
-        key: first
-        for key, (first, today) in revised.items()
-        if begun.method == config.method and (begun[key], config[key]) == (first, today)
+        key: then
+        for key, (then, now) in changes.items()
+        if begun.method == config.method and (begun[key], config[key]) == (then, now)
     }
-    config.update_from_flattened_dict({**kept, "edition": begun.edition})
-    return config, kept
+    config.update_from_flattened_dict({**kept, "edition": min(begun.edition, config.edition)})
+    return config, {key: value for key, value in kept.items() if key not in _NEW_DEFAULTS}
 
 
 def _changes(preset: str, since: int, until: int) -> dict[str, tuple[Any, Any]]:

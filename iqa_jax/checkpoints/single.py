@@ -22,7 +22,7 @@ from jax.experimental import multihost_utils
 from iqa_jax.checkpoints import storage
 from iqa_jax.errors import UserError
 
-FORMAT = 1
+FORMAT = 2
 CARD = "_CHECKPOINT_METADATA"
 _INDEX = "manifest.ocdbt"
 _UNMERGED = "ocdbt.process_0"

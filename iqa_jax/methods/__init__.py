@@ -1,16 +1,10 @@
-"""The methods: each one's model, loss and sampler."""
+"""Recipes for the trainer: each turns a config's sections into a model, a loss and a sampler.
 
-# Each name's module here, which defines `METHOD`.
-METHODS = {
-    "gcn_mapper": "gcn_mapper",
-    "rich_iqa": "rich_iqa",
-    "graph_iqa": "graph_iqa",
-    "graph_iqa_pretrain": "graph_iqa_pretrain",
-    "dfss": "dfss",
-    "dcq": "dcq",
-    "ridge": "ridge",
-    "blend": "blend",
-    "distortion_classifier": "distortion_classifier",
-    "brisque": "brisque",
-    "niqe": "niqe",
-}
+These names are what a method of your own is made of. `iqa_jax.register_method` adds it.
+"""
+
+from iqa_jax.methods.base import LossSpec, Method, ModelSpec, Task
+from iqa_jax.methods.sampling import Draw
+from iqa_jax.methods.score_loss import score_loss
+
+__all__ = ["Draw", "LossSpec", "Method", "ModelSpec", "Task", "score_loss"]

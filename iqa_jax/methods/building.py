@@ -13,11 +13,13 @@ from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import Model
 from iqa_jax.models.prediction import LearnedScales
 from iqa_jax.nn.layers import Dense, set_precision
+from iqa_jax.nn.modes import initial_rngs
 
 
-def model_spec(config: ConfigDict) -> ModelSpec:
+def model_spec(config: ConfigDict, task: Task) -> ModelSpec:
     return ModelSpec(
-        config.model,
+        config.get("model", ConfigDict()),
+        task,
         Preprocessing(**config.views),
         normalize=config.backbone.normalize,
         cached=config.backbone.mode == "cached",
@@ -26,12 +28,17 @@ def model_spec(config: ConfigDict) -> ModelSpec:
 
 
 def build_loss(config: ConfigDict, task: Task) -> Loss:
-    objective = LossSpec(config.loss, task, config.batch_size, config.labels.a)
-    return functools.partial(find_method(config.method).loss, objective)
+    spec = LossSpec(config.loss, task, config.batch_size, config.labels.a)
+    return functools.partial(find_method(config.method).loss, spec)
 
 
 def build_model(config: ConfigDict, backbone: Backbone | None, task: Task, seed: int) -> Model:
-    model = find_method(config.method).build(model_spec(config), backbone, task, nnx.Rngs(seed))
+    model = find_method(config.method).build(model_spec(config, task), backbone, initial_rngs(seed))
+    if not isinstance(model, Model):
+        raise UsageError(
+            f"The method '{config.method}' must build an iqa_jax.models.Model(encoder, head), and "
+            f"not a {type(model).__name__}."
+        )
     if config.loss.score == "linearity":
         model.logistic = nnx.Param(jnp.array([jnp.log(4.0), 0.5]))  # starts near the identity
     if task.other_scales:

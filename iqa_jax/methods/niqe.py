@@ -1,97 +1,20 @@
 """NIQE (Mittal, Soundararajan and Bovik, IEEE SPL 2013)."""
 
-import jax.numpy as jnp
-import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
 
-from iqa_jax.errors import UsageError, UserError
-from iqa_jax.labels import Labels, Scale
-from iqa_jax.methods.base import Features, Method, ModelSpec, Task
+from iqa_jax.errors import UsageError
+from iqa_jax.labels import Labels
+from iqa_jax.methods.base import Features, Method, ModelSpec
 from iqa_jax.methods.score_loss import score_loss
-from iqa_jax.models import scene_statistics
-from iqa_jax.models.backbones.base import Images
-from iqa_jax.models.base import Mask, Model
-from iqa_jax.models.prediction import Prediction
-from iqa_jax.models.scene_statistics import FEATURES
-from iqa_jax.nn.numerics import safe_sqrt
-
-SCALE = Scale(-20, 0)  # on which a score is minus the distance. Nothing cuts it off at -20.
-_SHARP = 0.75  # of the sharpness of a photo's sharpest tile
-_FEWEST_TILES = 5 * FEATURES
+from iqa_jax.models.base import Model
+from iqa_jax.models.niqe import GaussianDistance, NIQEEncoder
 
 
-class Encoder(nnx.Module):
-    """Each tile's features, and after them its sharpness: zero if it is too flat to have any."""
-
-    def __call__(self, tiles: Images) -> Float[Array, "tiles 37"]:
-        moments, sharpness = scene_statistics.measure(tiles)
-        fit = scene_statistics.fit_asymmetric(moments)
-        left, right = fit.width * fit.left, fit.width * fit.right
-        features = scene_statistics.as_features(
-            [fit.shape, (left + right) / 2], [fit.shape, fit.mean, left, right]
-        )
-        one_sided = jnp.where(moments[..., 3:] > 0, 0.0, 1.0).max((1, 2, 3))
-        return jnp.concatenate([features, (sharpness * (1 - one_sided))[:, None]], axis=1)
+def build(spec: ModelSpec, backbone: None, rngs: nnx.Rngs) -> Model:
+    return Model(NIQEEncoder(), GaussianDistance())
 
 
-def sharp_tiles(tiles: Float[np.ndarray, "tiles 37"]) -> Float[np.ndarray, "sharp 36"]:
-    """Those of one clean photo that the model is fitted on (Eq. 5)."""
-    return tiles[tiles[:, -1] > _SHARP * tiles[:, -1].max(), :-1]
-
-
-class Distance(nnx.Module):
-    """Between two Gaussians: that of clean photos' tiles, and that of one image's (Eq. 10).
-
-    It is computed where the clean covariance is the identity, so that float32 is enough.
-    """
-
-    def __init__(self) -> None:
-        self.mean = nnx.Variable(jnp.zeros(FEATURES))
-        self.whitening = nnx.Variable(jnp.eye(FEATURES))
-
-    def fit(self, tiles: Float[np.ndarray, "tiles 36"]) -> None:
-        tiles = tiles.astype(np.float64)
-        if (count := len(np.unique(tiles, axis=0))) < _FEWEST_TILES:
-            raise UserError(
-                f"These photos have {count} different sharp tiles, and NIQE needs "
-                f"{_FEWEST_TILES}. Give more photos: a hundred is a good number."
-            )
-        values, vectors = np.linalg.eigh(np.cov(tiles.T))
-        self.mean[...] = jnp.asarray(tiles.mean(0), jnp.float32)
-        self.whitening[...] = jnp.asarray(vectors / np.sqrt(values.clip(1e-12)), jnp.float32)
-
-    def __call__(self, tiles: Float[Array, "batch tiles 37"], mask: Mask) -> Prediction:
-        # Flat tiles count only in an image that has no others.
-        weights = mask * jnp.where(tiles[..., -1] > 0, 1.0, 0.0)
-        weights = jnp.where(weights.sum(1, keepdims=True) > 0, weights, 1.0 * mask)[..., None]
-        count = weights.sum(1, keepdims=True)
-        centred = tiles[..., :-1] - self.mean[None, None]
-        white = jnp.einsum("btf,fw->btw", centred, self.whitening[...], precision="highest")
-        gap = (weights * white).sum(1, keepdims=True) / count
-        spread = weights * (white - gap)
-        scatter = jnp.einsum("bti,btj->bij", spread, spread, precision="highest")
-        pooled = (jnp.eye(FEATURES)[None] + scatter / (count - 1).clip(1)) / 2
-        return Prediction(SCALE.to_unit(-safe_sqrt(_inverse_form(pooled, gap))))
-
-
-def _inverse_form(
-    matrix: Float[Array, "batch n n"], vector: Float[Array, "batch 1 n"]
-) -> Float[Array, " batch"]:
-    """v M⁻¹ vᵀ for a positive definite M, by elimination: ONNX has no solver."""
-    rows, total = jnp.concatenate([matrix, vector], axis=1), jnp.zeros(len(matrix))
-    for _ in range(matrix.shape[-1]):
-        factors = rows[:, 1:, :1] / rows[:, :1, :1]
-        total += factors[:, -1, 0] * rows[:, -1, 0]
-        rows = rows[:, 1:, 1:] - factors * rows[:, :1, 1:]
-    return total
-
-
-def build(design: ModelSpec, backbone: None, task: Task, rngs: nnx.Rngs) -> Model:
-    return Model(Encoder(), Distance())
-
-
-def prepare(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
+def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
     raise UsageError(
         "NIQE learns nothing from ratings. Set init to niqe, or to what `iqa-jax refit` wrote."
     )

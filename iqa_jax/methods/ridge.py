@@ -1,4 +1,4 @@
-"""Ridge regressions of the MOS, the SOS and the faults. Training only fits a bell to them."""
+"""Ridge regressions of the MOS, the SOS and the faults. Training only fits a Gaussian to them."""
 
 from typing import Any
 
@@ -10,13 +10,15 @@ from iqa_jax import losses
 from iqa_jax.errors import UsageError
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Features, LossSpec, Method, ModelSpec, Task, Terms
+from iqa_jax.methods.pooling import merge_views, pooling_of
 from iqa_jax.methods.ridge_solver import Offsets, Ridge
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.models.backbones.base import Backbone
-from iqa_jax.models.base import Mask, Model
-from iqa_jax.models.faults import FAULTS, fault_strengths, weighed
-from iqa_jax.models.gaussian import Regression, RidgeGaussian, of_gaussians
-from iqa_jax.models.pooling import FeatureSelector, Pooled, merge_views, selected_pools
+from iqa_jax.models.base import Model
+from iqa_jax.models.faults import fault_strengths
+from iqa_jax.models.gaussian import Regression
+from iqa_jax.models.gaussian_heads import RidgeHead
+from iqa_jax.models.pooling import pooled
 from iqa_jax.models.prediction import Prediction
 
 _FREE = 10.0  # the variance of an offset that may be anything
@@ -24,36 +26,23 @@ _HARMLESS, _MANY = 0.02, 20  # a mean loss of score, and how many images it take
 _FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
 
 
-class Head(nnx.Module):
-    def __init__(self, selection: FeatureSelector, task: Task):
-        self.selection, self.task = selection, task
-        self.solved = RidgeGaussian(selection.size)
-        self.faults = Regression(selection.size, len(FAULTS)) if task.proxies else None
-
-    def __call__(self, features: Pooled, mask: Mask) -> Prediction:
-        x = self.selection(features, mask).reshape(len(features), -1)
-        prediction = of_gaussians(self.solved(x), self.task.scale.levels)
-        faults = weighed(self.faults(x), prediction.mos) if self.faults else None
-        return prediction._replace(faults=faults)
-
-
-def build(design: ModelSpec, backbone: Backbone, task: Task, rngs: nnx.Rngs) -> Model:
+def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
     keys = ("strength", "spread_strength", "fault_strength", "proxy_weight")
-    if not all(design.model[key] for key in keys):
+    if not all(spec.arguments(*keys).values()):
         raise UsageError(f"Keep model.{', .'.join(keys)} above zero.")
-    encoder, selection = selected_pools(backbone, design)
-    return Model(encoder, Head(selection, task))
+    encoder, selector = pooled(backbone, pooling_of(spec, backbone), only_selected=True)
+    return Model(encoder, RidgeHead(selector, spec.task.scale.levels, bool(spec.task.proxies)))
 
 
-def prepare(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
-    head, settings, x = model.head, design.model, features()
-    head.selection.fit(lambda: x)
+def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
+    head, settings, x = model.head, spec.model, features()
+    head.selection.fit(x)
     early = _early(model.encoder.backbone)[-x.shape[-1] :]
     head.selection.scale[...] *= np.where(early, settings.early_weight, 1)[None, None]
     x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
     x *= np.asarray(head.selection.scale[...])[None]
     database, x = labels.database, x.reshape(len(x), -1)
-    proxy = np.isin(database, head.task.proxies)
+    proxy = np.isin(database, spec.task.proxies)
     ridge = Ridge(x)
 
     def fit(
@@ -69,18 +58,18 @@ def prepare(model: Model, design: ModelSpec, labels: Labels, features: Features)
     # Scales of two databases cannot be compared, and proxy labels mostly within one picture.
     scales = Offsets(np.where(proxy, 0, database), _FREE)
     pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
-    strengths = settings.strength / np.where(proxy, settings.proxy_weight, 1)
+    alphas = settings.strength / np.where(proxy, settings.proxy_weight, 1)
     harmless = _harmless(labels, proxy)
-    left = fit(head.solved.mos, labels.mos[:, None], strengths, [scales, pictures], harmless)
+    left = fit(head.solved.mos, labels.mos[:, None], alphas, [scales, pictures], harmless)
     common, first = Offsets(np.zeros_like(database), _FREE), (database == 0)[:, None]
     if settings.expert_strength and not first.all():
-        expert, strength = head.solved.expert, settings.expert_strength
-        fit(expert.likeness, first.astype(float), strength, [common], level=True)
-        fit(expert.correction, np.where(first, left, np.nan), strength, [common])
-    if not np.isnan(spreads := _unusual_spreads(labels, head.task)).all():
+        expert, alpha = head.solved.expert, settings.expert_strength
+        fit(expert.likeness, first.astype(float), alpha, [common], level=True)
+        fit(expert.correction, np.where(first, left, np.nan), alpha, [common])
+    if not np.isnan(spreads := _unusual_spreads(labels, spec.task)).all():
         fit(head.solved.spread, spreads[:, None], settings.spread_strength)
     if head.faults and proxy.any():
-        fit(head.faults, _faults(labels, head.task, proxy), settings.fault_strength, [common])
+        fit(head.faults, _faults(labels, spec.task, proxy), settings.fault_strength, [common])
 
 
 def _early(backbone: Backbone) -> np.ndarray:
@@ -124,9 +113,9 @@ def _faults(labels: Labels, task: Task, proxy: np.ndarray) -> np.ndarray:
     return targets
 
 
-def loss(objective: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
+def loss(spec: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
     """A database without votes or deviations teaches the MOS alone, and proxy labels nothing."""
-    weights, task = objective.weights, objective.task
+    weights, task = spec.weights, spec.task
     proxy, bare = (
         jnp.isin(labels.database, jnp.array(n, int)) for n in (task.proxies, task.without_sos)
     )

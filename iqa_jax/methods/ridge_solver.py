@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 
 
 class Offsets(NamedTuple):
-    """Images of one group share an unknown offset. `freedom` is its variance, against a label's."""
+    """Images of one group share an unknown offset. Its prior variance is relative to a label's."""
 
     groups: Int[np.ndarray, " images"]  # -1 for none
-    freedom: float
+    prior_variance: float
 
 
 class Ridge:
@@ -23,23 +23,23 @@ class Ridge:
     def solve(
         self,
         targets: Float[np.ndarray, "images outputs"],
-        strength: float | Float[np.ndarray, " images"],
+        alpha: float | Float[np.ndarray, " images"],
         offsets: Sequence[Offsets] = (),
         exact: Sequence[Float[np.ndarray, " images"]] = (),
     ) -> tuple[Float[np.ndarray, "features outputs"], Float[np.ndarray, "images outputs"]]:
         """The kernel, and what it leaves of the targets. Images whose target is NaN are left out.
 
-        An image with a higher `strength` counts for less. Each of `exact` weighs the images, and
+        An image with a higher `alpha` counts for less. Each of `exact` weighs the images, and
         that sum of the fit is held to that of the targets. It must cancel all offsets.
         """
         from scipy import linalg
 
         known = np.flatnonzero(~np.isnan(targets[:, 0]))
         covariance = self.products[np.ix_(known, known)]
-        for groups, freedom in offsets:
+        for groups, prior_variance in offsets:
             column = groups[known, None]
-            covariance[(column == column.T) & (column >= 0)] += freedom
-        covariance[np.diag_indices(len(known))] += np.broadcast_to(strength, len(targets))[known]
+            covariance[(column == column.T) & (column >= 0)] += prior_variance
+        covariance[np.diag_indices(len(known))] += np.broadcast_to(alpha, len(targets))[known]
         shares = np.zeros(targets.shape, covariance.dtype)
         factor = linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
         shares[known] = linalg.cho_solve(factor, targets[known].astype(covariance.dtype))

@@ -10,8 +10,15 @@ from iqa_jax.labels import Labels
 
 
 class Draw(NamedTuple):
+    """The images of one batch, as a sampler chooses them.
+
+    Attributes:
+        rows: Each image's row in the database. Shape (batch,).
+        crops: Images with the same number here get the same random crops and flip. Shape (batch,).
+    """
+
     rows: np.ndarray
-    crops: np.ndarray  # images with the same number here get the same random crops and flip
+    crops: np.ndarray
 
 
 # Given all labels and the training rows, a function that completes one batch of shuffled rows.

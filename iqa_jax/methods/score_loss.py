@@ -40,6 +40,17 @@ def score_terms(loss: ConfigDict, prediction: Prediction, target: Array) -> Term
     }
 
 
-def score_loss(objective: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
-    """A method's whole loss, where it has no other terms."""
-    return score_terms(objective.weights, prediction, labels.mos)
+def score_loss(spec: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
+    """Computes the loss on the MOS that the config's `loss.score` names.
+
+    It is a method's whole loss, where that has no other terms.
+
+    Args:
+        spec: Its `weights` choose and scale the loss.
+        prediction: The model's, with `mos` of shape (batch,).
+        labels: The batch's, with `mos` of shape (batch,).
+
+    Returns:
+        Scalar terms by name.
+    """
+    return score_terms(spec.weights, prediction, labels.mos)

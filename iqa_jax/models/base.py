@@ -120,6 +120,13 @@ class MeanScore(nnx.Module):
         return scores.reshape(mask.shape).mean(1, where=mask)
 
 
+class WeightedMeanScore(nnx.Module):
+    """The head of a model whose encoder gives each view a score and a weight."""
+
+    def __call__(self, views: Float[Array, "batch views 2"], mask: Mask) -> Array:
+        return jnp.average(views[..., 0], axis=1, weights=views[..., 1] * mask)
+
+
 def encode(encoder: Any, views: Array) -> Array:
     """The one place where 8-bit pixels become floats on 0..1."""
     return encoder(views / 255 if views.dtype == jnp.uint8 else views)

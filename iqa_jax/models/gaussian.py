@@ -6,18 +6,19 @@ from jaxtyping import Array, Float
 
 from iqa_jax.models.prediction import Prediction
 
-Gaussians = Float[
-    Array, "batch 2"
-]  # in tenths: the centre less a half, and the logarithm of the width
+# In tenths: the centre less a half, and the logarithm of the width.
+Gaussians = Float[Array, "batch 2"]
 
 _USUAL_WIDTH = 0.2
-_WIDTH_PER_SPREAD = 1.3  # the scale's ends cut a bell off, so it must widen more than the SOS does
+_WIDTH_PER_SPREAD = (
+    1.3  # the scale's ends cut a Gaussian off, so it must widen more than the SOS does
+)
 _UNLIKE, _ALIKE = 0.5, 0.8  # between these, an expert's gate opens
 
 
-def of_gaussians(bells: Gaussians, levels: tuple[float, ...]) -> Prediction:
-    """Reads the five levels' shares off each bell."""
-    centre, width = 0.5 + 0.1 * bells[:, :1], _USUAL_WIDTH * jnp.exp(0.1 * bells[:, 1:])
+def of_gaussians(gaussians: Gaussians, levels: tuple[float, ...]) -> Prediction:
+    """Reads the five levels' shares off each Gaussian."""
+    centre, width = 0.5 + 0.1 * gaussians[:, :1], _USUAL_WIDTH * jnp.exp(0.1 * gaussians[:, 1:])
     logits = -0.5 * ((jnp.array([levels]) - centre) / width) ** 2
     return Prediction.of_distribution(nnx.softmax(logits), levels)
 
@@ -45,7 +46,7 @@ class Expert(nnx.Module):
 
 
 class RidgeGaussian(nnx.Module):
-    """Regressions of the MOS, and of how unusual the SOS is for it. Training fits bells to them."""
+    """Regressions of the MOS and of how unusual its SOS is, to which training fits Gaussians."""
 
     def __init__(self, inputs: int):
         self.mos, self.spread = Regression(inputs, 1), Regression(inputs, 1)

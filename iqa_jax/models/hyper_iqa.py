@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from iqa_jax.errors import UsageError
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images
 from iqa_jax.models.backbones.resnet import ResNet
+from iqa_jax.models.base import Model, WeightedMeanScore
 from iqa_jax.nn.layers import Conv, Dense
 
 
@@ -53,14 +54,12 @@ class GeneratedLayer(nnx.Module):
         return jnp.einsum("boi,bi->bo", weights, x) + self.bias(summary)
 
 
-class HyperIQA(nnx.Module):
-    """`width` is that of the content map: 112 in the paper, on views of 224 pixels."""
-
+class HyperIQAEncoder(nnx.Module):
     def __init__(self, backbone: Backbone, size: int, width: int, *, rngs: nnx.Rngs):
         if not isinstance(backbone, ResNet) or size % 32 or width < 16:
             raise UsageError(
-                "HyperIQA needs a ResNet, a views.size that 32 divides, "
-                "and a model.width of 16 or more."
+                "HyperIQA needs a ResNet, views of a size that 32 divides, "
+                "and a width of 16 or more."
             )
         self.backbone = backbone
         *early, last = backbone.widths
@@ -88,3 +87,20 @@ class HyperIQA(nnx.Module):
         for index, layer in enumerate(self.target):
             x = layer(nnx.sigmoid(x) if index else x, content)
         return jnp.concatenate([0.5 + x / 10, jnp.ones_like(x)], axis=-1)
+
+
+class HyperIQA(Model):
+    """Scores an image with a small network whose weights its content writes (Su et al. 2020).
+
+    A call maps images of shape (batch, size, size, 3) to a `Prediction` of scores of
+    shape (batch,). See `Model` for several views of an image.
+
+    Args:
+        backbone: A `ResNet`. The paper has ResNet-50.
+        size: The side of every view, a multiple of 32.
+        width: The channels of the content map.
+        rngs: For the initial weights.
+    """
+
+    def __init__(self, backbone: Backbone, *, size: int = 224, width: int = 112, rngs: nnx.Rngs):
+        super().__init__(HyperIQAEncoder(backbone, size, width, rngs=rngs), WeightedMeanScore())

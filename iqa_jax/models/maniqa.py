@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 from iqa_jax.errors import UsageError
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images
 from iqa_jax.models.backbones.vit import VisionTransformer
-from iqa_jax.nn.layers import Attend, Block, Conv, Dense, Noise
+from iqa_jax.models.base import Model, WeightedMeanScore
+from iqa_jax.nn.layers import Attend, Block, Conv, Dense
+from iqa_jax.nn.modes import Noise
 
 _HEADS, _WINDOW = 4, 4
 
@@ -21,7 +23,7 @@ class ChannelAttention(Block):
 
     def __init__(self, positions: int, *, rngs: nnx.Rngs):
         self.projections = nnx.List([Dense(positions, positions, rngs=rngs) for _ in range(3)])
-        self.attend, self.noise = Attend(1, positions**-0.5), Noise()
+        self.attend, self.noise = Attend(1, positions**-0.5), Noise(rngs)
 
     def forward(self, x: Float[Array, "batch channels positions"]) -> Array:
         change = self.attend(*(project(x) for project in self.projections))
@@ -107,16 +109,14 @@ class Branch(nnx.Module):
     dropout = 0.0  # MANIQA sets it
 
     def __init__(self, width: int, *, rngs: nnx.Rngs):
-        self.first, self.noise = Dense(width, width, rngs=rngs), Noise()
+        self.first, self.noise = Dense(width, width, rngs=rngs), Noise(rngs)
         self.second = Dense(width, 1, init=nnx.initializers.normal(1e-3), rngs=rngs)
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
         return self.second(self.noise.drop(nnx.relu(self.first(x)), self.dropout))
 
 
-class MANIQA(nnx.Module):
-    """`width` is that of the first stage: 768 in the paper."""
-
+class MANIQAEncoder(nnx.Module):
     def __init__(
         self,
         backbone: Backbone,
@@ -130,7 +130,7 @@ class MANIQA(nnx.Module):
         side = size // backbone.embed.size if isinstance(backbone, VisionTransformer) else 0
         if not side or side % _WINDOW or width % (2 * _HEADS):
             raise UsageError(
-                "MANIQA needs a ViT, a views.size of 4n patches, and a model.width that 8 divides."
+                "MANIQA needs a ViT, views of 4n patches a side, and a width that 8 divides."
             )
         self.backbone = backbone
         self.blocks = (len(backbone.widths) // 2, len(backbone.widths) // 2 + 4)  # 6 to 9 of 12
@@ -146,3 +146,32 @@ class MANIQA(nnx.Module):
         scores, weights = nnx.relu(0.5 + self.score(x)), nnx.sigmoid(self.weight(x))
         total = weights.sum((1, 2)) + 1e-8
         return jnp.concatenate([(scores * weights).sum((1, 2)) / total, total], axis=-1)
+
+
+class MANIQA(Model):
+    """Scores a ViT's middle blocks by attention over channels and windows (Yang et al. 2022).
+
+    A call maps images of shape (batch, size, size, 3) to a `Prediction` of scores of
+    shape (batch,). See `Model` for several views of an image.
+
+    Args:
+        backbone: A `VisionTransformer`. The paper has ViT-B/8.
+        size: The side of every view, a multiple of four patches.
+        width: The channels of the first of its two stages, a multiple of 8.
+        swin_factor: The weight of each group of Swin layers beside its shortcut.
+        dropout: The share of values that training drops.
+        rngs: For the initial weights and for dropout.
+    """
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        *,
+        size: int = 224,
+        width: int = 768,
+        swin_factor: float = 0.8,
+        dropout: float = 0.1,
+        rngs: nnx.Rngs,
+    ):
+        encoder = MANIQAEncoder(backbone, size, width, swin_factor, dropout, rngs=rngs)
+        super().__init__(encoder, WeightedMeanScore())

@@ -1,5 +1,6 @@
 """The encoder that most methods share: each channel's statistics over the image."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +10,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.errors import UsageError
-from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.labels import Labels
-from iqa_jax.methods.base import Features, ModelSpec
+from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.models.backbones.base import Backbone, Images
-from iqa_jax.models.base import Mask, Model
+from iqa_jax.models.base import Mask
 from iqa_jax.nn.fused import fused_standardize
 from iqa_jax.nn.numerics import largest, safe_sqrt
 
@@ -23,36 +21,94 @@ _TRANSFORMERS_ONLY = ("class_token", "attended")
 Pooled = Float[Array, "*batch pools channels"]
 
 
-class PooledStages(nnx.Module):
-    """The mean, maximum and standard deviation of every channel of every stage; and for a
-    transformer, its class token, and with `attended` a mean weighted by that token's attention.
+@dataclasses.dataclass(frozen=True)
+class Pooling:
+    """Says how a backbone's feature maps become the vector that a head reads.
 
-    Heads pick from these, so that one cache of features serves them all.
+    The defaults give the global average of the last stage, averaged over an image's views.
+
+    Attributes:
+        statistics: What is taken of each channel over the positions: "average", "maximum" and
+            "second_order" (the standard deviation). A transformer also has its "class_token", and
+            "attended", a mean that is weighted by that token's attention.
+        stages: How many of the last stages are read. 0 reads all.
+        normalize: Whether each position's channels are standardised before pooling.
+        standardize: Whether the pooled values are standardised over the training images, which
+            `model.head.selection.fit` is given.
+        token_weight: With `standardize`, how much larger a class token's values are than the rest.
+        overviews: How many of an image's first views show it whole. Their mean is kept apart from
+            that of the crops.
+        crops: Whether any views follow the overviews.
+        cacheable: Whether the encoder pools every stage, so that its features serve any head.
+    """
+
+    statistics: tuple[str, ...] = ("average",)
+    stages: int = 1
+    normalize: bool = False
+    standardize: bool = False
+    token_weight: float = 1.0
+    overviews: int = 0
+    crops: bool = True
+    cacheable: bool = False
+
+
+LAST_AVERAGE = Pooling()
+
+
+def offered_pools(backbone: Backbone) -> list[str]:
+    return [pool for pool in POOLS if backbone.has_class_token or pool not in _TRANSFORMERS_ONLY]
+
+
+def pooled(
+    backbone: Backbone, pooling: Pooling, only_selected: bool = False
+) -> tuple["PooledStages", "FeatureSelector"]:
+    """An encoder, and the selector for its head.
+
+    With `only_selected`, the encoder computes nothing else: quicker, but of use to no other head.
+    """
+    for name in pooling.statistics:
+        check_choice("statistic of this backbone", name, offered_pools(backbone))
+    selector = FeatureSelector(backbone.widths, pooling)
+    stages = 0 if pooling.cacheable and not only_selected else pooling.stages
+    encoder = PooledStages(backbone, pooling.normalize, stages, "attended" in pooling.statistics)
+    if only_selected:
+        encoder.only, selector.pools = selector.pools, tuple(range(len(selector.pools)))
+    return encoder, selector
+
+
+class PooledStages(nnx.Module):
+    """An encoder that pools every channel of a backbone's stages over the positions.
+
+    It maps images of shape (n, height, width, 3) to an array of shape (n, statistics, channels).
+    The statistics are the mean, the maximum and the standard deviation, and for a transformer then
+    its class token. The channels are those of the stages, one after another. Heads pick from
+    these, so one cache of features serves them all.
+
+    Args:
+        backbone: Gives the feature maps.
+        normalize: Whether each position's channels are standardised first.
+        stages: How many of the last stages are pooled. 0 pools all.
+        attended: Whether a fifth statistic follows: a transformer's mean, weighted by the
+            attention of its class token.
     """
 
     def __init__(
-        self, backbone: Backbone, normalize: bool, stages: int = 0, attended: bool = False
+        self, backbone: Backbone, normalize: bool = False, stages: int = 0, attended: bool = False
     ):
         self.backbone = backbone
         self.normalize, self.stages, self.attended = normalize, stages, attended
         self.only: tuple[int, ...] = ()  # if set, the other pools are left out
 
-    @classmethod
-    def configured(cls, backbone: Backbone, design: ModelSpec) -> "PooledStages":
-        stages = 0 if design.cached else design.model.stages
-        attended = "attended" in design.model.pooling and backbone.has_class_token
-        return cls(backbone, design.normalize, stages, attended)
-
     def __call__(self, images: Images) -> Pooled:
-        pooled, stages = [], self.backbone.with_tokens(images)
+        pools, stages = [], self.backbone.with_tokens(images)
         saliency = self.backbone.saliency(stages) if self.attended else [None] * len(stages)
         for (stage, token), weights in list(zip(stages, saliency, strict=True))[-self.stages :]:
             x = self._normalized(stage).reshape(len(stage), -1, stage.shape[-1])
             statistics = [x.mean(1), largest(x, 1), safe_sqrt(x.var(1))]
             statistics += [] if token is None else [self._normalized(token)]
             statistics += [] if weights is None else [(weights[:, None] @ x)[:, 0]]
-            pooled.append(jnp.stack([statistics[i] for i in self.only] or statistics, axis=1))
-        return jnp.concatenate(pooled, axis=-1)
+            pools.append(jnp.stack([statistics[i] for i in self.only] or statistics, axis=1))
+        return jnp.concatenate(pools, axis=-1)
 
     def _normalized(self, x: Array) -> Array:
         """A transformer's few outsized tokens would swamp the others."""
@@ -67,51 +123,25 @@ class FeatureSelector(nnx.Module):
     the training images; a class token's values are `token_weight` times as large as the others.
     """
 
-    def __init__(
-        self,
-        widths: Sequence[int],
-        views: Preprocessing,
-        *,
-        stages: int,
-        pools: Sequence[str],
-        standardize: bool,
-        token_weight: float = 1.0,
-    ):
-        if not 0 <= stages <= len(widths):
-            raise UsageError(
-                f"model.stages must be 0 (all) or 1 to {len(widths)} for this backbone."
-            )
-        if not pools or not token_weight:
-            raise UsageError(
-                f"Switch on one of model.pooling.{', .'.join(POOLS)}, and keep "
-                "model.token_weight above zero."
-            )
-        self.widths = tuple(widths[-stages:])
+    def __init__(self, widths: Sequence[int], pooling: Pooling):
+        pools = pooling.statistics
+        if not 0 <= pooling.stages <= len(widths):
+            raise UsageError(f"stages must be 0 (all) or 1 to {len(widths)} for this backbone.")
+        if not pools or not pooling.token_weight:
+            raise UsageError(f"Pool by one of {', '.join(POOLS)}, with a token_weight above zero.")
+        self.widths = tuple(widths[-pooling.stages :])
         self.pools = tuple(POOLS.index(pool) for pool in pools)
-        self.weights = tuple(token_weight if pool == "class_token" else 1.0 for pool in pools)
-        self.overviews, self.standardize = views.overviews, standardize
-        self.shape = (bool(views.overviews) + bool(views.crops), len(pools), sum(self.widths))
+        self.weights = tuple(pooling.token_weight if p == "class_token" else 1.0 for p in pools)
+        self.overviews, self.standardize = pooling.overviews, pooling.standardize
+        self.shape = (bool(pooling.overviews) + pooling.crops, len(pools), sum(self.widths))
         self.size, self.view_size = math.prod(self.shape), math.prod(self.shape[1:])
         self.mean = nnx.Variable(jnp.zeros(self.shape))
         self.scale = nnx.Variable(jnp.ones(self.shape))
 
-    @classmethod
-    def configured(cls, backbone: Backbone, design: ModelSpec) -> "FeatureSelector":
-        model, views = design.model, design.views
-        offered = [p for p in POOLS if backbone.has_class_token or p not in _TRANSFORMERS_ONLY]
-        pools = [pool for pool in offered if model.pooling.get(pool)]
-        return cls(
-            backbone.widths,
-            views,
-            stages=model.stages,
-            pools=pools,
-            standardize=model.standardize,
-            token_weight=model.token_weight,
-        )
-
-    def fit(self, features: Features) -> None:
+    def fit(self, features: np.ndarray) -> None:
+        """`features` are the training images', of the shape (images, views, pools, channels)."""
         if self.standardize:
-            values = self.merge(self._pick(features()), None)
+            values = self.merge(self._pick(features), None)
             deviation = values.std(0)
             # A channel that is nearly dead in training must not explode on some other image.
             deviation += 0.01 * deviation.mean() + 1e-6
@@ -146,24 +176,3 @@ class FeatureSelector(nnx.Module):
             if features[:, kind].shape[1]
         ]
         return features.__array_namespace__().stack(kinds, axis=1)
-
-
-def selected_pools(backbone: Backbone, design: ModelSpec) -> tuple[PooledStages, FeatureSelector]:
-    """An encoder that computes only what the selection reads: quicker, but of use to no other."""
-    encoder, selection = (
-        PooledStages.configured(backbone, design),
-        FeatureSelector.configured(backbone, design),
-    )
-    encoder.only, selection.pools = selection.pools, tuple(range(len(selection.pools)))
-    encoder.stages, encoder.attended = design.model.stages, POOLS.index("attended") in encoder.only
-    return encoder, selection
-
-
-def fit_selection(model: Model, design: ModelSpec, labels: Labels, features: Features) -> None:
-    """A method's `prepare`, where its head has nothing else to fit."""
-    model.head.selection.fit(features)
-
-
-def merge_views(model: Model, features: np.ndarray) -> np.ndarray:
-    """A method's `condense`, where its head reads only the mean of each kind of view."""
-    return model.head.selection.merge(features, None)

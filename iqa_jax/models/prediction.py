@@ -1,5 +1,6 @@
 """What a head predicts, and how that moves onto each of several databases' scales."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,22 +12,48 @@ from iqa_jax.nn.numerics import safe_sqrt
 
 
 class Prediction(NamedTuple):
-    """Scores are on 0..1, higher is better."""
+    """What a model says of a batch of images. Scores are on 0..1, and higher is better.
+
+    Attributes:
+        mos: The mean opinion score. Shape (batch,).
+        sos: The standard deviation of the opinions, if the model predicts it. Shape (batch,).
+        distribution: The share of the votes for each level, the worst first, if the model predicts
+            it. Shape (batch, levels).
+        probes: By name, a number or a vector for each image, which the report analyses.
+        extras: By name, whatever else the method's loss needs. Only training mode gives them.
+        faults: Each fault's strength on 0..1, if the model tells faults. Shape (batch, faults).
+    """
 
     mos: Float[Array, " batch"]
     sos: Float[Array, " batch"] | None = None
-    distribution: Float[Array, "batch 5"] | None = None
-    probes: dict[str, Array] | None = None  # a number or a vector for each image, for the report
-    extras: dict[str, Any] | None = None  # for the loss; only in training
-    faults: Float[Array, "batch faults"] | None = None  # each one's strength, on 0..1
+    distribution: Float[Array, "batch levels"] | None = None
+    probes: dict[str, Array] | None = None
+    extras: dict[str, Any] | None = None
+    faults: Float[Array, "batch faults"] | None = None
 
     @classmethod
     def of_distribution(cls, distribution: Array, levels: Any) -> "Prediction":
-        """`levels` are the five levels' scores, for all images or for each."""
+        """Makes a prediction whose MOS and SOS are a distribution's mean and deviation.
+
+        Args:
+            distribution: The share of the votes for each level. Shape (batch, levels).
+            levels: Each level's score on 0..1. Shape (levels,) or (batch, levels).
+
+        Returns:
+            The prediction, with `mos` and `sos` of shape (batch,).
+        """
         scores = jnp.atleast_2d(jnp.asarray(levels))
         mos = jnp.sum(distribution * scores, axis=-1)
         sos = safe_sqrt(jnp.sum(distribution * (scores - mos[:, None]) ** 2, axis=-1))
         return cls(mos, sos, distribution)
+
+
+def level_scores(levels: int | Sequence[float]) -> tuple[float, ...]:
+    """A number of levels stands for the centres of so many equal parts of 0..1."""
+    scores = [(i + 0.5) / levels for i in range(levels)] if isinstance(levels, int) else levels
+    if len(scores) < 2:
+        raise ValueError(f"A distribution needs two levels or more, not {levels}.")
+    return tuple(map(float, scores))
 
 
 class LearnedScales(nnx.Module):

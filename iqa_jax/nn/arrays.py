@@ -8,10 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from iqa_jax.nn.modes import restart, streams
+
 
 def named_variables(module: nnx.Module) -> dict[str, nnx.Variable]:
-    nodes = nnx.iter_graph(module)
-    return {".".join(map(str, path)): v for path, v in nodes if isinstance(v, nnx.Variable)}
+    """Random keys are left out: a training step makes its own, and scoring draws nothing."""
+    return {
+        ".".join(map(str, path)): node
+        for path, node in nnx.iter_graph(module)
+        if isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState)
+    }
 
 
 def named_arrays(module: nnx.Module, kind: type = nnx.Variable) -> dict[str, jax.Array]:
@@ -26,6 +32,9 @@ def fill(module: nnx.Module, arrays: Mapping[str, Any]) -> None:
     if missing := [name for name in variables if name not in arrays]:
         raise ValueError(f"{missing[0]} is missing")
     assign(variables, arrays)
+    for index, stream in enumerate(streams(module)):
+        if isinstance(stream.key.get_value(), jax.ShapeDtypeStruct):
+            restart(stream, jax.random.key(index))
 
 
 def assign(variables: Mapping[str, nnx.Variable], arrays: Mapping[str, Any]) -> None:

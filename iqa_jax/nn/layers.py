@@ -17,7 +17,9 @@ from jaxtyping import Array, Float
 
 from iqa_jax.nn.attention import attention
 from iqa_jax.nn.convolution import Convolution, shifts
+from iqa_jax.nn.flax_layers import adopt_flax_layers
 from iqa_jax.nn.fused import fused_int8_product
+from iqa_jax.nn.modes import Modal, reseed
 from iqa_jax.nn.precision import resolve_precision
 from iqa_jax.nn.products import project
 from iqa_jax.runtime import log
@@ -28,6 +30,7 @@ _ROUND_ONCE = 64  # input channels
 def set_precision(module: nnx.Module, precision: str) -> None:
     """A part whose `exact` is true stays in float32: there, rounding would move the scores."""
     half = resolve_precision(precision) == "bfloat16"
+    adopt_flax_layers(module)
     module.set_attributes(half=half, int8=precision == "int8", raise_if_not_found=False)
     for _, part in nnx.iter_modules(module):
         if getattr(part, "exact", False):
@@ -58,39 +61,6 @@ class Block(nnx.Module):
         return (nnx.remat(forward) if self.remat else forward)(self, *inputs)
 
 
-class Noise(nnx.Module):
-    """A source of noise. Only a training step gives it a key, so scoring draws none."""
-
-    def __init__(self) -> None:
-        self.key: Array | None = nnx.data(None)
-
-    def normal(self, shape: tuple[int, ...]) -> Array:
-        return jnp.zeros(shape) if self.key is None else jax.random.normal(self.key, shape)
-
-    def drop(self, x: Array, rate: float, whole_examples: bool = False) -> Array:
-        if self.key is None or not rate:
-            return x
-        shape = (len(x),) + (1,) * (x.ndim - 1) if whole_examples else x.shape
-        return x * jax.random.bernoulli(self.key, 1 - rate, shape) / (1 - rate)
-
-
-def set_for_training(
-    module: nnx.Module, key: Array, remat: bool, frozen: Container[str] = ()
-) -> None:
-    """Also sets `training` on each module that has that attribute.
-
-    Batch normalisation keeps to its stored statistics where `frozen` holds their names.
-    """
-    module.train(training=True)
-    for index, (path, part) in enumerate(nnx.iter_modules(module)):
-        if isinstance(part, BatchNorm):
-            part.use_running_average = ".".join(map(str, (*path, "mean"))) in frozen
-        if isinstance(part, Noise):
-            part.key = nnx.data(jax.random.fold_in(key, index))
-        if isinstance(part, Block):
-            part.remat = remat
-
-
 class BatchNorm(nnx.Module):
     """With PyTorch's constants. Under `jit` it sees the whole batch, however that is sharded.
 
@@ -112,9 +82,30 @@ class BatchNorm(nnx.Module):
         factor, offset = self.line(mean, var)
         return x * jnp.expand_dims(factor, axes) + jnp.expand_dims(offset, axes)
 
+    def set_view(self, use_running_average: bool | None = None) -> None:
+        """For `nnx.view`."""
+        if use_running_average is not None:
+            self.use_running_average = use_running_average
+
     def line(self, mean: Array, var: Array) -> tuple[Array, Array]:
         factor = self.scale[...] * jax.lax.rsqrt(var + 1e-5)
         return factor, self.bias[...] - mean * factor
+
+
+def set_for_training(
+    module: nnx.Module, key: Array, remat: bool, frozen: Container[str] = ()
+) -> None:
+    """Training mode, with all noise drawn from `key`, so that a step depends on no earlier one.
+
+    Batch normalisation, ours or Flax's, keeps to its stored statistics where `frozen` names them.
+    """
+    module.train()
+    reseed(module, key)
+    for path, part in nnx.iter_modules(module):
+        if isinstance(part, BatchNorm | nnx.BatchNorm):
+            part.use_running_average = ".".join(map(str, (*path, "mean"))) in frozen
+        if isinstance(part, Block):
+            part.remat = remat
 
 
 def batch_norm(width: int, rngs: nnx.Rngs) -> BatchNorm:
@@ -160,7 +151,7 @@ class Dense(nnx.Module):
         return y if self.low_rank is None else y + self.low_rank(x)
 
 
-class Conv(nnx.Module):
+class Conv(Modal):
     """A square convolution. By default it is padded by half its size on each side."""
 
     def __init__(
@@ -176,7 +167,7 @@ class Conv(nnx.Module):
         init: Any = None,
         rngs: nnx.Rngs,
     ):
-        self.half = self.training = False
+        self.half = False
         self.exact = inputs == 3  # rounding the pixels would be a distortion of its own
         self.size, self.stride, self.groups = size, stride, groups
         self.padding = size // 2 if padding is None else padding
@@ -202,7 +193,7 @@ class Conv(nnx.Module):
 
     def _convolve(self, x: Array, kernel: Array) -> Array:
         how = Convolution(self.size, self.stride, self.padding, self.groups, self.half)
-        return how(x, kernel, self.training)
+        return how(x, kernel, not self.deterministic)
 
 
 def max_pool(x: Array, size: int, padding: int = 0) -> Array:

@@ -39,6 +39,17 @@ def _largest_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     return top.squeeze(axis), (near * tangents[0]).sum(axis) / jnp.maximum(near.sum(axis), 1)
 
 
+def masked_mean(x: Array, mask: Array, axis: int | tuple[int, ...]) -> Array:
+    """The mean of the values where `mask`, which broadcasts, is true. Of none, it is zero."""
+    mask = jnp.broadcast_to(mask, x.shape)
+    return jnp.where(mask, x, 0).sum(axis) / jnp.maximum(mask.sum(axis, dtype=x.dtype), 1)
+
+
+def standard_normal_divergence(mean: Array, variance: Array, floor: float) -> Array:
+    """The Kullback-Leibler divergence of each normal distribution from the standard one."""
+    return (mean**2 + variance + floor - jnp.log(variance + floor) - 1) / 2
+
+
 def check_shapes(*arrays: Array, rank: int) -> None:
     """Refuses `[B]` against `[B, 1]`, which would broadcast to `[B, B]` in silence."""
     shapes = [array.shape for array in arrays]

@@ -18,6 +18,7 @@ from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from iqa_jax import checkpoints
+from iqa_jax.errors import UsageError
 from iqa_jax.images.array_images import ArrayImages
 from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.models.base import Model, encode, without_encoder
@@ -88,8 +89,10 @@ class Encoder(_Compiled):
                 counts.append(len(image))
                 yield from image
 
+        runs = itertools.groupby(views(), np.shape)  # a view at its image's own size has its shape
+        chunks = (chunk for _, alike in runs for chunk in self._chunks(alike))
         ready: list[np.ndarray] = []
-        for features in itertools.chain(self._chunks(views()), [np.empty(0)]):
+        for features in itertools.chain(chunks, [np.empty(0)]):
             ready.extend(features)
             while counts and counts[0] <= len(ready):
                 count = counts.popleft()
@@ -97,10 +100,10 @@ class Encoder(_Compiled):
                 del ready[:count]
 
     def _chunks(self, views: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        if (first := next(views, None)) is None:
-            return iter(())
-        views = itertools.chain([first], views)
+        views = itertools.chain([first := next(views)], views)
         if self.int8 is not None:
+            if first.shape[0] != first.shape[1]:
+                raise UsageError("int8 needs square views. For this model, choose float32.")
             return self._in_int8(self.int8, len(first))(views)
         size = self._chunk_size(first[..., 0].size)
 

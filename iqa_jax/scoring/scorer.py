@@ -28,6 +28,7 @@ from iqa_jax.models.base import BACKBONE, Model
 from iqa_jax.models.faults import FAULTS, NOTICEABLE
 from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import set_precision
 from iqa_jax.runtime import in_threads, log
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.inference import Differentiable, Predictor
@@ -77,6 +78,45 @@ class Scorer:
         self._model = model
         model.eval()
         self._predictor = Predictor(model, self._preprocessing, recipe)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Model,
+        preprocessing: Preprocessing,
+        *,
+        scale: tuple[float, float] = (0, 100),
+        precision: str = "float32",
+    ) -> "Scorer":
+        """Makes a scorer of a model that you trained in a loop of your own.
+
+        Args:
+            model: One of the networks in `iqa_jax.models`, or any `models.Model`. The scorer keeps
+                a copy, so training can go on.
+            preprocessing: How the model's views are cut.
+            scale: The scores that stand for the model's 0 and 1.
+            precision: "auto", "float32", "bfloat16" or "int8", for the model's encoder.
+
+        Returns:
+            A scorer that reads files, folders and archives, like any other.
+        """
+        if not isinstance(model, Model):
+            raise UsageError(
+                f"A scorer needs an iqa_jax.models.Model, not a {type(model).__name__}. If that "
+                "maps images to scores on 0..1, pass iqa_jax.models.Model(your_module)."
+            )
+        if not scale[0] < scale[1]:
+            raise UsageError(f"scale is the worst score and then a higher best one, not {scale}.")
+        model = nnx.clone(model)
+        set_precision(model.encoder, precision)
+        card = {
+            "preprocessing": dataclasses.asdict(preprocessing),
+            "task": dataclasses.asdict(Task(Scale(*scale))),
+            "database": "",
+            "proxy": "",
+            "seen": [],
+        }
+        return cls(card, model)
 
     @functools.cached_property
     def _differentiable(self) -> Differentiable:

@@ -17,6 +17,7 @@ from iqa_jax.runtime import WORKERS
 from iqa_jax.training.shuffling import shuffled
 
 Loader = Callable[[int, np.random.Generator], np.ndarray]  # a row's views or features
+READ_AHEAD = grain.ReadOptions(num_threads=WORKERS, prefetch_buffer_size=2 * WORKERS)
 _KEPT_PIXELS = 400_000_000  # 1.6 GB
 
 
@@ -41,7 +42,16 @@ class RandomViews:
             return self.preprocessing.cut(image, rng)
 
 
-def training_batches(
+def split_seed(seed: int, index: int) -> int:
+    """A split's own, for its initial weights, its batches and its noise."""
+    return int(np.random.SeedSequence([seed, index]).generate_state(1)[0] >> 1)
+
+
+def steps_per_epoch(images: int, batch_size: int) -> int:
+    return max(1, images // batch_size)
+
+
+def batch_of_step(
     load: Loader | None,
     labels: Labels,
     train: np.ndarray,
@@ -49,9 +59,8 @@ def training_batches(
     *,
     batch_size: int,
     seed: int,
-    steps: range,
     shard: tuple[int, int] = (0, 1),
-) -> Iterable[Batch]:
+) -> Callable[[int], Batch]:
     """`shard` is this process's index and the process count: it loads its part of each batch.
 
     Without `load`, the inputs are the rows themselves.
@@ -72,7 +81,20 @@ def training_batches(
         rngs = (np.random.default_rng([seed, step, 1 + crop]) for crop in crops)
         return Batch(np.stack(list(map(load, rows, rngs))), labels.take(rows))
 
+    return make
+
+
+def training_batches(
+    load: Loader | None,
+    labels: Labels,
+    train: np.ndarray,
+    sampler: Sampler,
+    *,
+    steps: range,
+    **options: Any,
+) -> Iterable[Batch]:
+    """Those of `steps`, in order. The other arguments are `batch_of_step`'s."""
+    make = batch_of_step(load, labels, train, sampler, **options)
     if load is None:  # too little work to hand to threads
         return map(make, steps)
-    options = grain.ReadOptions(num_threads=WORKERS, prefetch_buffer_size=2 * WORKERS)
-    return grain.MapDataset.range(steps.start, steps.stop).map(make).to_iter_dataset(options)
+    return grain.MapDataset.range(steps.start, steps.stop).map(make).to_iter_dataset(READ_AHEAD)

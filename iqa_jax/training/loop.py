@@ -14,6 +14,7 @@ import numpy as np
 from etils import epath
 
 from iqa_jax import checkpoints
+from iqa_jax.checkpoints.migrations import MOMENTS, optimizer_state
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import log, progress
 from iqa_jax.training import cluster
@@ -39,7 +40,7 @@ class Progress:
 
 @dataclasses.dataclass
 class Loop:
-    strides: SingleSteps | MultiSteps
+    stepper: SingleSteps | MultiSteps
     batches: Callable[[range], Iterable[Batch]]
     validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
     steps: int
@@ -69,7 +70,7 @@ class Loop:
         scalars = scalar_writer(self.home / "tensorboard", todo.start)
         with _deferred_signals() as caught, scalars as self._write, bar:
             batches, spans = self.batches(todo), list(self._spans(todo.start))
-            for state, terms in self.strides(self.state, batches, spans, self.steps, self.seed):
+            for state, terms in self.stepper(self.state, batches, spans, self.steps, self.seed):
                 self.state, losses = state, list(map(self._record, terms))
                 bar.set_postfix(loss=losses[-1], refresh=False)
                 bar.update(len(losses))
@@ -87,7 +88,7 @@ class Loop:
 
     def _spans(self, step: int) -> Iterator[range]:
         """The steps from `step` on, cut wherever the state may have to be validated or saved."""
-        longest = 1 if self.checkpoint_seconds < 1 else self.strides.longest
+        longest = 1 if self.checkpoint_seconds < 1 else self.stepper.longest
         between = self.validate_steps if self.validate else self.steps
         while step < self.steps:
             end = min(step + longest, (step // between + 1) * between, self.steps)
@@ -96,13 +97,14 @@ class Loop:
 
     def _restore(self, start: State) -> None:
         self.state, self.selected, self.progress = start, {}, Progress()
-        found, damaged = checkpoints.newest(self.folder, ("model", *State._fields))
+        found, damaged = checkpoints.newest(self.folder, ("model", *State._fields, *MOMENTS))
         if found:
             card, groups = found
             self.progress, self.selected = Progress(**card["progress"]), dict(groups["model"])
             if not self.progress.finished:
                 log.info("Resuming from step %d of %s", self.progress.step, self.home)
-                self.state = State(*(dict(groups[field]) for field in State._fields))
+                self.state = State(dict(groups["variables"]), optimizer_state(card, groups))
+                self._check_optimizer(start)
         self._saved_step = self.progress.step
         if len(set(steps := cluster.gather(self._saved_step))) > 1:
             raise UserError(
@@ -111,6 +113,13 @@ class Loop:
             )
         for path in damaged if cluster.is_leader() else ():
             checkpoints.set_aside(path)
+
+    def _check_optimizer(self, start: State) -> None:
+        if self.state.optimizer.keys() != start.optimizer.keys():
+            raise UserError(
+                f"The optimizer's state in {self.folder} does not fit this version of Optax. "
+                "Finish the run with the version that began it, or pass another --workdir."
+            )
 
     def _record(self, terms: dict[str, Any]) -> float:
         now = self.progress
@@ -152,7 +161,7 @@ class Loop:
 
     def _save(self) -> None:
         now = self.progress
-        groups = {} if now.finished else self.state._asdict()
+        groups = {} if now.finished else {k: v for k, v in self.state._asdict().items() if v}
         model = self.selected if now.selected_step else self.state.variables
         card = {**self.card, "progress": dataclasses.asdict(now)}
         checkpoints.save(

@@ -14,7 +14,7 @@ from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch
 from iqa_jax.training.step import State
 
-Stride = tuple[State, list[Terms]]  # the state after some steps, and each one's terms
+Advance = tuple[State, list[Terms]]  # the state after some steps, and each one's terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +24,8 @@ class SingleSteps:
 
     def __call__(
         self, state: State, batches: Iterable[Batch], spans: list[range], *rest: int
-    ) -> Iterator[Stride]:
-        """One stride for each span of steps. It takes the buffers of the state before it."""
+    ) -> Iterator[Advance]:
+        """Advances by each span of steps in turn, taking the buffers of the state before it."""
         by_row = cluster.shardings()[1]
         for span, batch in zip(spans, batches, strict=True):
             arguments = state, cluster.place(batch, by_row), span.start, *rest
@@ -42,11 +42,11 @@ class MultiSteps:
 
     steps: Callable[..., tuple[State, Terms]]  # from `make_steps`
     features: jax.Array
-    longest = 32  # a signal waits for the stride's end
+    longest = 32  # a signal waits for the call's end
 
     def __call__(
         self, state: State, batches: Iterable[Batch], spans: list[range], *rest: int
-    ) -> Iterator[Stride]:
+    ) -> Iterator[Advance]:
         batches = iter(batches)
         stacks = (self._stack(list(itertools.islice(batches, len(span)))) for span in spans)
         stack = next(stacks)

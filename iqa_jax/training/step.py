@@ -1,4 +1,4 @@
-"""One step of Adam on the global batch, compiled once for all splits."""
+"""One step of the optimizer on the global batch, compiled once for all splits."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import optax
 from flax import nnx
 from ml_collections import ConfigDict
 
-from iqa_jax.errors import check_choice
+from iqa_jax.errors import UsageError
 from iqa_jax.methods.base import Loss, Terms
 from iqa_jax.models.base import BACKBONE, Model
 from iqa_jax.nn.arrays import fill, named_arrays, named_variables
@@ -18,16 +18,22 @@ from iqa_jax.nn.compiler import training_options
 from iqa_jax.nn.layers import set_for_training
 from iqa_jax.nn.precision import full_precision
 from iqa_jax.training.batches import Batch
+from iqa_jax.training.optimizers import (
+    OWN_SCHEDULES,
+    learning_rate,
+    make_optimizer,
+    named_state,
+    state_like,
+)
 
 Arrays = dict[str, Any]
 
 
 class State(NamedTuple):
-    """By name. Only the variables that have moments are trained."""
+    """The model's variables and the optimizer's state, each by name."""
 
     variables: Arrays
-    first_moments: Arrays
-    second_moments: Arrays
+    optimizer: Arrays
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,63 +66,70 @@ class OptimizerSpec:
         }
         return {BACKBONE + n for n, v in named_variables(backbone).items() if id(v) not in learned}
 
+    def trained(self, model: Model) -> list[str]:
+        """The names of the weights that learn. Frozen stages then have no backward pass."""
+        frozen = self.frozen(model)
+        return [name for name in named_arrays(model, nnx.Param) if name not in frozen]
 
-def initial_state(model: Model, learning: OptimizerSpec) -> State:
-    """What is not trained gets no gradient, so frozen stages have no backward pass."""
-    frozen = learning.frozen(model)
-    trained = {n: x for n, x in named_arrays(model, nnx.Param).items() if n not in frozen}
-    zeros = jax.tree.map(jnp.zeros_like, trained)
-    return State(named_arrays(model), zeros, zeros)
-
-
-def learning_rate(optimizer: ConfigDict, step: jax.Array, steps: jax.Array) -> jax.Array:
-    """`steps` is traced, so that splits of different sizes share one compilation."""
-    check_choice("optimizer.schedule", optimizer.schedule, ("constant", "cosine"))
-    warmth = jnp.minimum(1, (step + 1) / jnp.maximum(optimizer.warmup * steps, 1))
-    decay = (1 + jnp.cos(jnp.pi * step / steps)) / 2 if optimizer.schedule == "cosine" else 1
-    return optimizer.learning_rate * warmth * decay
+    @property
+    def static(self) -> tuple[str, ...]:
+        """The arguments that a step is compiled for: Optax's schedules need a known length."""
+        return () if self.optimizer.schedule in OWN_SCHEDULES else ("steps",)
 
 
-def make_gradients(model: Model, loss: Loss, learning: OptimizerSpec) -> Callable[..., Any]:
-    """(trained, all variables, batch, key) to the gradients, the terms and the new variables."""
+def initial_state(model: Model, spec: OptimizerSpec) -> State:
+    variables = named_arrays(model)
+    optimizer = make_optimizer(spec.optimizer, spec.optimizer.learning_rate)
+    state = optimizer.init({name: variables[name] for name in spec.trained(model)})
+    return State(variables, named_state(state))
+
+
+def make_objective(model: Model, loss: Loss, spec: OptimizerSpec) -> Callable[..., Any]:
+    """(trained, all variables, batch, key) to the loss, and its terms and the new variables."""
     graph, abstract = nnx.split(nnx.eval_shape(lambda: nnx.clone(model)))
-    frozen = learning.frozen(model)
+    frozen = spec.frozen(model)
 
     @full_precision
     def objective(trained: Arrays, variables: Arrays, batch: Batch, key: jax.Array) -> Any:
         model = nnx.merge(graph, abstract, copy=True)
         fill(model, variables | trained)
-        set_for_training(model, key, learning.remat, frozen)
+        set_for_training(model, key, spec.remat, frozen)
         forward = model.predict if model.encoder is None else model  # on features, or on views
-        prediction = forward(batch.inputs, database=batch.labels.database)
-        terms = loss(prediction, batch.labels)
+        terms = _checked(loss(forward(batch.inputs, database=batch.labels.database), batch.labels))
         updated = named_arrays(model)
         return sum(terms.values()), (terms, {name: updated[name] for name in variables})
 
-    return jax.grad(objective, has_aux=True)
+    return objective
 
 
-def make_step(model: Model, loss: Loss, learning: OptimizerSpec) -> jax.stages.Wrapped:
-    step = _plain_step(model, loss, learning)
-    return jax.jit(step, donate_argnums=0, compiler_options=training_options())
+def make_step(model: Model, loss: Loss, spec: OptimizerSpec) -> jax.stages.Wrapped:
+    step = _plain_step(model, loss, spec)
+    return jax.jit(
+        step, donate_argnums=0, static_argnames=spec.static, compiler_options=training_options()
+    )
 
 
-def make_steps(
-    model: Model, loss: Loss, learning: OptimizerSpec
-) -> Callable[..., tuple[State, Terms]]:
+def make_steps(model: Model, loss: Loss, spec: OptimizerSpec) -> Callable[..., tuple[State, Terms]]:
     """The first `count` of a stack of batches of rows of `features`; and a stack of their terms.
 
     `count` is traced, so a step's result does not depend on which steps it is taken with.
     """
-    train_step = jax.jit(_plain_step(model, loss, learning))  # so that it is traced once
+    # Jitted, so that it is traced once.
+    train_step = jax.jit(_plain_step(model, loss, spec), static_argnames=spec.static)
 
     def train_steps(
-        features: jax.Array, state: State, batches: Batch, count: Any, first: Any, *rest: Any
+        features: jax.Array,
+        state: State,
+        batches: Batch,
+        count: Any,
+        first: Any,
+        steps: Any,
+        seed: Any,
     ) -> Any:
         def take(index: Any, state: State) -> tuple[State, Terms]:
             rows, labels = jax.tree.map(lambda stack: stack[index], batches)
             inputs = features.at[rows].get(mode="promise_in_bounds")
-            return train_step(state, Batch(inputs, labels), first + index, *rest)
+            return train_step(state, Batch(inputs, labels), first + index, steps, seed)
 
         def take_and_note(index: Any, so_far: tuple[State, Terms]) -> tuple[State, Terms]:
             state, terms = take(index, so_far[0])
@@ -125,31 +138,54 @@ def make_steps(
         blank = {name: jnp.zeros(len(batches.inputs)) for name in jax.eval_shape(take, 0, state)[1]}
         return jax.lax.fori_loop(0, count, take_and_note, (state, blank))
 
-    return jax.jit(train_steps, donate_argnums=1, compiler_options=training_options())
+    return jax.jit(
+        train_steps,
+        donate_argnums=1,
+        static_argnames=spec.static,
+        compiler_options=training_options(),
+    )
 
 
 def _plain_step(
-    model: Model, loss: Loss, learning: OptimizerSpec
+    model: Model, loss: Loss, spec: OptimizerSpec
 ) -> Callable[..., tuple[State, Terms]]:
-    gradients_of, optimizer = make_gradients(model, loss, learning), learning.optimizer
-    adam = optax.scale_by_adam()
+    objective, names, settings = (
+        make_objective(model, loss, spec),
+        spec.trained(model),
+        spec.optimizer,
+    )
 
     def train_step(state: State, batch: Batch, step: Any, steps: Any, seed: Any) -> Any:
-        trained = {name: state.variables[name] for name in state.first_moments}
+        trained = {name: state.variables[name] for name in names}
         key = jax.random.fold_in(jax.random.key(seed), step)
-        gradients, (terms, variables) = gradients_of(trained, state.variables, batch, key)
+
+        def loss_at(weights: Arrays) -> Any:
+            return objective(weights, state.variables, batch, key)
+
+        (total, (terms, variables)), gradients = jax.value_and_grad(loss_at, has_aux=True)(trained)
         norm = optax.tree.norm(gradients)
-        if optimizer.clip:
+        if settings.clip:
             gradients = optax.tree.scale(
-                optimizer.clip / jnp.maximum(norm, optimizer.clip), gradients
+                settings.clip / jnp.maximum(norm, settings.clip), gradients
             )
-        if optimizer.weight_decay:  # added to the gradient, as the papers' code does
-            gradients = optax.tree.add_scale(gradients, optimizer.weight_decay, trained)
-        moments = optax.ScaleByAdamState(step, state.first_moments, state.second_moments)
-        updates, moments = adam.update(gradients, moments)
+        optimizer = make_optimizer(settings, learning_rate(settings, step, steps))
+        before = state_like(jax.eval_shape(optimizer.init, trained), state.optimizer)
+        # Only an optimizer that searches along a line reads these.
+        extras = {"value": total, "grad": gradients, "value_fn": lambda x: loss_at(x)[0]}
+        updates, after = optimizer.update(gradients, before, trained, **extras)
         for name in updates:
-            updates[name] *= optimizer.backbone_factor if name.startswith(BACKBONE) else 1
-        trained = optax.tree.add_scale(trained, -learning_rate(optimizer, step, steps), updates)
-        return State(variables | trained, moments.mu, moments.nu), {**terms, "gradient": norm}
+            updates[name] *= settings.backbone_factor if name.startswith(BACKBONE) else 1
+        trained = optax.apply_updates(trained, updates)
+        return State(variables | trained, named_state(after)), {**terms, "gradient": norm}
 
     return train_step
+
+
+def _checked(terms: Any) -> Terms:
+    scalars = isinstance(terms, dict) and terms and not any(map(jnp.ndim, terms.values()))
+    if not scalars or terms.keys() & {"gradient", "step"}:
+        raise UsageError(
+            "A method's loss must return scalars by name, such as {'mse': errors.mean()}, and "
+            f"none named 'gradient' or 'step'. This one gave {jax.tree.map(jnp.shape, terms)}."
+        )
+    return terms

@@ -22,12 +22,19 @@ from iqa_jax.methods.building import build_loss, build_model, model_spec
 from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import BACKBONE, Model, without_encoder
 from iqa_jax.nn.arrays import assign, fill, named_arrays, named_variables
-from iqa_jax.training.batches import Loader, RandomViews, training_batches
+from iqa_jax.training.batches import (
+    Loader,
+    RandomViews,
+    split_seed,
+    steps_per_epoch,
+    training_batches,
+)
 from iqa_jax.training.distillation import Teacher
 from iqa_jax.training.evaluator import Evaluator
 from iqa_jax.training.features import HeldFeatures, check_cacheable
 from iqa_jax.training.loop import Loop, Progress
 from iqa_jax.training.multi_step import MultiSteps, SingleSteps
+from iqa_jax.training.optimizers import check_optimizer
 from iqa_jax.training.step import Arrays, OptimizerSpec, initial_state, make_step, make_steps
 from iqa_jax.training.warm_start import SCALES, WarmStart, inherit
 from iqa_jax.weights.backbones import Origin, load_backbone, random_backbone
@@ -40,8 +47,7 @@ class Trainer:
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
         self.config, self.database = config, database
         self.method = find_method(config.method)
-        self.design, self.learning = model_spec(config), OptimizerSpec.of(config)
-        self.preprocessing, self.cached = self.design.views, self.design.cached
+        check_optimizer(config.optimizer)
         self.labels = database.labels(config.labels.kind, config.labels.a)
         first, *others = database.parts
         self.task = Task(
@@ -52,6 +58,11 @@ class Trainer:
             proxies=tuple(index for index, part in enumerate(others, 1) if part.proxy),
             without_sos=tuple(i for i, p in enumerate(database.parts) if p.label_kind == "mos"),
         )
+        self.model_spec, self.optimizer_spec = (
+            model_spec(config, self.task),
+            OptimizerSpec.of(config),
+        )
+        self.preprocessing, self.cached = self.model_spec.views, self.model_spec.cached
         self.loss = build_loss(config, self.task)
         self.features = HeldFeatures(database, self.preprocessing, self.method.condense)
         self.evaluator = Evaluator(
@@ -69,14 +80,14 @@ class Trainer:
 
     def train(self, index: int, split: Split, folder: epath.Path) -> tuple[Model, Progress]:
         config = self.config
-        seed = int(np.random.SeedSequence([config.seed, index]).generate_state(1)[0] >> 1)
+        seed = split_seed(config.seed, index)
         self.method.sampler(self.labels, split.train)  # refuses unfit data before any long work
         leaks = functools.partial(self._familiar, split.test)
         labels, taught = self.teacher.teach(self.labels, index, split.train, leaks)
         model, inherited = self._start(index, split, seed, labels)
         refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
         trainee = without_encoder(model) if self.cached else nnx.clone(model)
-        strides, load = self._strides(model, trainee)
+        stepper, load = self._stepper(model, trainee)
         batches = functools.partial(
             training_batches,
             load,
@@ -93,9 +104,9 @@ class Trainer:
             assign(named, variables)
             return self.evaluator.mean_srcc(model, split.validation)
 
-        epoch = max(1, len(split.train) // config.batch_size)
+        epoch = steps_per_epoch(len(split.train), config.batch_size)
         loop = Loop(
-            strides,
+            stepper,
             batches=lambda steps: batches(steps=steps),
             validate=validate if len(split.validation) > 1 else None,
             steps=config.max_steps or config.epochs * epoch,
@@ -115,17 +126,17 @@ class Trainer:
                 if self.cached and not refetched and name.startswith(BACKBONE)
             },
         )
-        selected, history = loop.run(initial_state(trainee, self.learning), f"Split {index}")
+        selected, history = loop.run(initial_state(trainee, self.optimizer_spec), f"Split {index}")
         assign(named, selected)
         return model, history
 
-    def _strides(
+    def _stepper(
         self, model: Model, trainee: Model
     ) -> tuple[SingleSteps | MultiSteps, Loader | None]:
         """How to take the steps, and what loads the inputs for that."""
         placed = self.features.on_devices(model) if self.cached else None
         make = make_step if placed is None else make_steps
-        self._train_step = self._train_step or make(trainee, self.loss, self.learning)
+        self._train_step = self._train_step or make(trainee, self.loss, self.optimizer_spec)
         if placed is not None:
             return MultiSteps(self._train_step, placed), None
         load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
@@ -152,7 +163,7 @@ class Trainer:
         new = own.keys() - inherited.arrays.keys()
         if not all(name.startswith((BACKBONE, SCALES)) for name in new):
             labels, rows = labels.take(split.train), split.train
-            self.method.prepare(model, self.design, labels, lambda: self.features(model)[rows])
+            self.method.prepare(model, self.model_spec, labels, lambda: self.features(model)[rows])
             if inherited.arrays:  # these keep their statistics
                 fill(model, named_arrays(model) | inherited.arrays)
         if self.cached:

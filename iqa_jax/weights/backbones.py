@@ -24,8 +24,9 @@ from iqa_jax.models.backbones.swin import Swin
 from iqa_jax.models.backbones.vgg import VGG, SyntheticCNN
 from iqa_jax.models.backbones.vit import VisionTransformer
 from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.modes import initial_rngs
 from iqa_jax.runtime import log
-from iqa_jax.weights import sources
+from iqa_jax.weights import registered, sources
 from iqa_jax.weights.catalogue import CATALOGUE
 from iqa_jax.weights.conversion import Architecture, Tensors, convert
 from iqa_jax.weights.descriptions import (
@@ -64,6 +65,8 @@ class Origin:
 def build_backbone(architecture: Architecture, rngs: nnx.Rngs) -> Backbone:
     if members := architecture.get("members"):
         return ConcatenatedBackbones([build_backbone(member, rngs) for member in members])
+    if name := architecture.get("registered"):
+        return registered.build(name, rngs, pretrained=False)
     arguments = dict(architecture)
     family: Any = FAMILIES[arguments.pop("family")]
     if arguments.pop("normalization", None):
@@ -86,9 +89,9 @@ def abstract_backbone(architecture: Architecture) -> Backbone:
 def random_backbone(name: str, seed: int) -> tuple[Backbone, Origin]:
     if "+" in name:
         return _together([random_backbone(member, seed) for member in name.split("+")])
-    check_choice("backbone to start from random weights", name, CATALOGUE)
-    architecture = CATALOGUE[name].architecture
-    return build_backbone(architecture, nnx.Rngs(seed)), Origin(architecture, f"random-{seed}")
+    check_choice("backbone to start from random weights", name, [*CATALOGUE, *registered.BACKBONES])
+    architecture = CATALOGUE[name].architecture if name in CATALOGUE else _registered(name)
+    return build_backbone(architecture, initial_rngs(seed)), Origin(architecture, f"random-{seed}")
 
 
 def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Origin]:
@@ -99,6 +102,10 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
     """
     if len(members := sources.members(name)) > 1:
         return _together([load_backbone(member, unchecked=unchecked) for member in members])
+    if name in registered.BACKBONES:
+        backbone = registered.build(name, initial_rngs(0), pretrained=True)
+        backbone.eval()
+        return backbone, Origin(_registered(name), "registered")  # so checkpoints hold its weights
     path, hub = sources.locate(name, preprocessor=not unchecked)
     try:
         config = read_description(path.with_name(sources.CONFIG))
@@ -122,6 +129,10 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
         ) from error
     backbone.eval()
     return backbone, Origin(architecture, sources.known_sha256(path), hub)
+
+
+def _registered(name: str) -> Architecture:
+    return {"family": "registered", "registered": name}
 
 
 def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]:

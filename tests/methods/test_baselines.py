@@ -10,8 +10,7 @@ from skimage import data
 
 import iqa_jax
 from iqa_jax.cli import main
-from iqa_jax.methods import brisque, niqe
-from iqa_jax.models import scene_statistics
+from iqa_jax.models import brisque, niqe, scene_statistics
 from iqa_jax.scoring.export import exported
 from tests.helpers import FIXTURES, picture, read_csv
 
@@ -21,8 +20,8 @@ PYIQA = np.load(FIXTURES / "scene_statistics.npz")
 @pytest.mark.parametrize(
     ("name", "features"),
     [
-        ("brisque", lambda tiles: brisque.features_of(brisque.Encoder()(tiles))),
-        ("niqe", lambda tiles: niqe.Encoder()(tiles)[:, :-1]),
+        ("brisque", lambda tiles: brisque.features_of(brisque.BRISQUEEncoder()(tiles))),
+        ("niqe", lambda tiles: niqe.NIQEEncoder()(tiles)[:, :-1]),
     ],
 )
 def test_features_equal_pyiqas(name, features):
@@ -46,7 +45,7 @@ def test_the_distance_is_the_papers_without_flat_or_padded_tiles():
     mixing = rng.normal(size=(36, 36)) * np.geomspace(1e-3, 1, 36)
     clean, own = rng.normal(size=(300, 36)) @ mixing, rng.normal(0.5, 2, (20, 36)) @ mixing
     pooled, gap = (np.cov(clean.T) + np.cov(own.T)) / 2, clean.mean(0) - own.mean(0)
-    (distance := niqe.Distance()).fit(clean)
+    (distance := niqe.GaussianDistance()).fit(clean)
     tiles = np.r_[np.c_[own, np.ones(20)], np.zeros((2, 37)), np.ones((2, 37))]
     unit = jax.jit(lambda *xs: distance(*xs).mos)(tiles[None], np.arange(24)[None] < 22).item()
     assert niqe.SCALE.from_unit(unit) == pytest.approx(

@@ -6,7 +6,7 @@ import pytest
 from flax import nnx
 
 from iqa_jax.errors import UserError
-from iqa_jax.methods.gcn_mapper import GraphMapper, label_graph
+from iqa_jax.models import GCNLabelMapper, label_graph
 from iqa_jax.models.pooling import PooledStages
 from iqa_jax.models.prediction import Prediction
 from iqa_jax.weights import glove
@@ -30,9 +30,9 @@ def test_koniq_gives_a_complete_graph(real_data):
 
 
 def test_mapper_against_numpy():
-    mapper, rng = GraphMapper(7, 6, 9, zero_start=False, rngs=nnx.Rngs(0)), np.random.RandomState(0)
+    rng = np.random.RandomState(0)
     graph, words, features = (rng.normal(size=s).astype("f") for s in [(5, 5), (5, 7), (2, 9)])
-    mapper.graph[...], mapper.words[...] = jnp.array(graph), jnp.array(words)
+    mapper = GCNLabelMapper(9, graph, words=words, hidden_features=6, rngs=nnx.Rngs(0))
     hidden = graph @ words @ np.array(mapper.first)
     classifiers = graph @ np.maximum(hidden, 0.2 * hidden) @ np.array(mapper.second)
     np.testing.assert_allclose(mapper(features), features @ classifiers.T, 1e-4, 1e-5)

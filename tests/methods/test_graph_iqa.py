@@ -13,10 +13,10 @@ from iqa_jax.methods import graph_iqa_pretrain as pretraining
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.building import model_spec
 from iqa_jax.methods.sampling import type_triplets
-from iqa_jax.models.distortion_graph import GraphBuilder, normalize_adjacency
+from iqa_jax.models.distortion_graph import EdgeEmbeddingGraph, normalize_adjacency
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
-from tests.helpers import abstract_model, parameters, tiny_config
+from tests.helpers import TASK, abstract_model, parameters, tiny_config
 from tests.methods.seeded import seeded
 
 
@@ -40,7 +40,7 @@ def test_negative_degrees_give_no_nan():
 
 def test_edges_against_numpy():
     sizes = {"node_width": 8, "edge_width": 2, "node_layers": 1, "edge_layers": 2}
-    builder = GraphBuilder(4, **sizes, edges_from="features", rngs=nnx.Rngs(0))
+    builder = EdgeEmbeddingGraph(4, **sizes, edges_from="features", rngs=nnx.Rngs(0))
     x = np.random.RandomState(0).rand(3, 4).astype("f")
     unit = x / np.linalg.norm(x, axis=1, keepdims=True)
     edges = np.array([a * b for a, b in itertools.product(unit, unit)])
@@ -82,18 +82,15 @@ def published():
     return abstract_model("graph_iqa:paper")
 
 
-def test_a_graph_spans_the_batch_in_training_but_not_in_scoring(published):
-    config = iqa_jax.load_config("graph_iqa:paper", {"model.node_width": 8, "model.edge_width": 4})
-    selection = published.head.selection
-    head = nnx.eval_shape(
-        lambda s: method.Head(s, config.model, False, rngs=nnx.Rngs(0)), selection
-    )
+def test_a_graph_spans_the_batch_in_training_but_not_in_scoring():
+    head = abstract_model("graph_iqa:paper", model__node_width=8, model__edge_width=4).head
+    head.eval()
     fill(head, {name: seeded(name, *a.shape) for name, a in named_arrays(head).items()})
     features = seeded("features", 3, 2, 1, 2048)
 
     def influence():
         """Of each image's features on each image's score."""
-        slopes = jax.jit(jax.jacrev(lambda x: head(x, None).mos))(features)
+        slopes = jax.jit(jax.jacrev(lambda x: head(x, np.ones((3, 2), bool)).mos))(features)
         return np.array(slopes).any((2, 3, 4))
 
     np.testing.assert_array_equal(influence(), np.eye(3))
@@ -112,7 +109,7 @@ def test_the_paper_presets_object_to_little_or_no_pretraining(published, rated, 
 
     def prepare(phase, name, **keys):
         config = iqa_jax.load_config(f"{name}:paper", keys)
-        phase.prepare(published, model_spec(config), labels.take(range(60)), None)
+        phase.prepare(published, model_spec(config, TASK), labels.take(range(60)), None)
 
     with pytest.raises(iqa_jax.UserError, match="Only 10 photos"):
         prepare(pretraining, "graph_iqa_pretrain")

@@ -26,18 +26,20 @@ def giving(*stages):
 
 
 def cnniqa(rngs):
-    return CNNIQA(None, 12, 32, 0.5, rngs=rngs)
+    return CNNIQA(width=32, rngs=rngs).encoder
 
 
 def dbcnn(rngs):
-    host = DBCNN(ResNet([1], [6], False, rngs=rngs), 8, rngs=rngs)
+    host = DBCNN(ResNet([1], [6], False, rngs=rngs), width=8, rngs=rngs).encoder
     host.backbone = giving(maps("first", 3, 6).clip(0))
     host.second_stream = giving(maps("second", 4, 8).clip(0))
     return host
 
 
 def hyper_iqa(rngs):
-    host = HyperIQA(ResNet([1] * 4, [32] * 4, False, rngs=rngs), 64, 16, rngs=rngs)
+    host = HyperIQA(
+        ResNet([1] * 4, [32] * 4, False, rngs=rngs), size=64, width=16, rngs=rngs
+    ).encoder
     host.backbone = giving(*(maps(f"stage{i}", 16 >> i, 32) for i in range(4)))
     return host
 
@@ -46,7 +48,7 @@ def maniqa(rngs):
     sizes = {"width": 4, "depth": 1, "heads": 1, "hidden": 4, "patch": 8, "grid": 8}
     backbone = VisionTransformer(**sizes, dinov2=False, rngs=rngs)
     backbone.widths *= 12
-    host = MANIQA(backbone, 64, 16, 0.8, 0.1, rngs=rngs)
+    host = MANIQA(backbone, size=64, width=16, rngs=rngs).encoder
     host.backbone = giving(*(maps(f"stage{i}", 8, 4) for i in range(12)))
     return host
 
@@ -54,6 +56,7 @@ def maniqa(rngs):
 @pytest.mark.parametrize("build", [cnniqa, dbcnn, hyper_iqa, maniqa])
 def test_a_host_equals_pytorchs_and_would_not_with_any_array_negated(build):
     host = nnx.eval_shape(lambda: build(nnx.Rngs(0)))
+    host.eval()
     arrays = {name: seeded(name, *array.shape) for name, array in named_arrays(host).items()}
     expected = read_json(FIXTURES / "hosts.json")[build.__name__]
 

@@ -10,9 +10,8 @@ from scipy.special import log_softmax
 
 from iqa_jax import load_config
 from iqa_jax.labels import Labels
-from iqa_jax.methods import rich_iqa
 from iqa_jax.methods.building import build_loss
-from iqa_jax.methods.dfss import Head
+from iqa_jax.models import KLStatisticsHead, rich_iqa
 from iqa_jax.models.prediction import Prediction
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
@@ -46,15 +45,15 @@ def test_gcn_mapper_eq_22():
 
 def test_dfss_eq_13_from_the_patches_features():
     """Five images, their references and five other references, of seven patches each."""
-    config, features = load_config("dfss:paper", {"model.feature_width": 8}), seeded("x", 15, 7, 8)
-    head = nnx.eval_shape(lambda: Head(config.model, TASK.classes, 100.0, rngs=nnx.Rngs(0)))
+    features = seeded("x", 15, 7, 8)
+    head = nnx.eval_shape(lambda: KLStatisticsHead(8, classes=TASK.classes, rngs=nnx.Rngs(0)))
     weights = {name: seeded(name, *array.shape) for name, array in named_arrays(head).items()}
 
     @jax.jit
     def predict():
         fill(filled := nnx.clone(head), weights)
         set_for_training(filled, jax.random.key(0), remat=False)
-        return filled(features, np.ones((15, 7), bool))
+        return filled.predict(features, np.ones((15, 7), bool))
 
     def dense(name, x):
         return x @ weights[f"{name}.kernel"] + weights[f"{name}.bias"]
@@ -119,7 +118,7 @@ def test_graph_iqa_eq_10(soft, anchor_only):
 
 def test_rich_iqa_stops_gradients_at_the_first_passes_and_only_there():
     """Against finite differences of the memory in NumPy, with its first passes held still."""
-    memory = nnx.eval_shape(lambda: rich_iqa.LongTermMemory(6, False, rngs=nnx.Rngs(0)))
+    memory = nnx.eval_shape(lambda: rich_iqa.LongTermMemory(6, 5, False, rngs=nnx.Rngs(0)))
     start = {name: seeded(name, *array.shape) for name, array in named_arrays(memory).items()}
     start |= {"nodes": seeded("nodes", 6, 5), "recent": seeded("recent", 6, 5)}
 

@@ -6,8 +6,8 @@ from scipy.special import expit
 
 from iqa_jax import load_config
 from iqa_jax.labels import Labels, Scale
-from iqa_jax.methods import rich_iqa
 from iqa_jax.methods.building import build_loss
+from iqa_jax.models import GatedMemoryGCN
 from iqa_jax.models.prediction import Prediction
 from tests.helpers import abstract_model, parameters
 
@@ -18,7 +18,7 @@ def test_published_size():
 
 @pytest.mark.parametrize("transpose", [False, True])
 def test_memory_against_numpy(transpose):
-    memory = rich_iqa.Memory(7, 6, transpose, rngs=nnx.Rngs(0))
+    memory = GatedMemoryGCN(7, width=6, transpose=transpose, rngs=nnx.Rngs(0))
     memory.eval()
     f = np.random.RandomState(0).normal(size=7).astype("f")
     short, long = memory.short_term, memory.long_term

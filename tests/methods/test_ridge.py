@@ -103,7 +103,7 @@ def test_an_expert_corrects_the_first_databases_images_and_no_others(rated):
     def solved(strength):
         config.model.expert_strength = strength
         model = build_model(config, backbone, task, 0)
-        prepare(model, model_spec(config), labels, lambda: x)
+        prepare(model, model_spec(config, task), labels, lambda: x)
         return 0.5 + model.head.solved(x.reshape(400, -1))[:, 0] / 10
 
     shared, corrected, first = solved(0.0), solved(0.5), database == 0

@@ -133,6 +133,6 @@ def test_a_resnet_in_bfloat16_hands_on_rounded_values_except_in_training():
     exact = run(backbone)
     layers.set_precision(backbone, "bfloat16")
     rounded = run(backbone)
-    backbone.set_attributes(training=True)
+    backbone.set_attributes(deterministic=False)
     assert (rounded == rounded.astype(jnp.bfloat16)).all() and (rounded != run(backbone)).any()
     assert np.linalg.norm(rounded - exact) < 0.02 * np.linalg.norm(exact)

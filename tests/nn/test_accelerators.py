@@ -6,7 +6,7 @@ import pytest
 
 from iqa_jax.methods.building import build_loss
 from iqa_jax.nn.layers import set_precision
-from iqa_jax.training.step import OptimizerSpec, initial_state, make_gradients
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_objective
 from iqa_jax.weights.backbones import load_backbone
 from tests.helpers import BACKBONES, blank_batch, picture, tiny_model
 from tests.nn.paper_steps import PAPERS, paper_step
@@ -35,9 +35,16 @@ def test_remat_and_bfloat16_keep_the_gradients(rated):
     def gradients(**keys):
         model, config, task = tiny_model(rated, "dfss", **keys)
         state, batch = initial_state(model, OptimizerSpec.of(config)), blank_batch(config)
-        batch = batch._replace(inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape))
-        trained = {name: state.variables[name] for name in state.first_moments}
-        step = jax.jit(make_gradients(model, build_loss(config, task), OptimizerSpec.of(config)))
+        batch = batch._replace(
+            inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape).astype(np.uint8)
+        )
+        trained = {name: state.variables[name] for name in OptimizerSpec.of(config).trained(model)}
+        step = jax.jit(
+            jax.grad(
+                make_objective(model, build_loss(config, task), OptimizerSpec.of(config)),
+                has_aux=True,
+            )
+        )
         arguments = trained, state.variables, batch, jax.random.key(0)
         assert ("optimization_barrier" in step.lower(*arguments).as_text()) >= config.remat
         return np.concatenate([np.ravel(array) for array in step(*arguments)[0].values()])

@@ -17,7 +17,7 @@ from iqa_jax.training import cluster
 from iqa_jax.training.batches import training_batches
 from iqa_jax.training.cluster.initialization import joined
 from iqa_jax.training.cluster.launchers import find_launch
-from iqa_jax.training.step import OptimizerSpec, initial_state, make_gradients
+from iqa_jax.training.step import OptimizerSpec, initial_state, make_objective
 from iqa_jax.training.trainer import Trainer
 from tests.helpers import TINY, tiny_config
 
@@ -39,8 +39,11 @@ def gradients(rated, method):
     )
     replicated, by_row = cluster.shardings()
     state = cluster.place(initial_state(model, OptimizerSpec.of(config)), replicated)
-    trained = {name: state.variables[name] for name in state.first_moments}
-    step = jax.jit(make_gradients(model, trainer.loss, trainer.learning), out_shardings=replicated)
+    trained = {name: state.variables[name] for name in OptimizerSpec.of(config).trained(model)}
+    step = jax.jit(
+        jax.grad(make_objective(model, trainer.loss, trainer.optimizer_spec), has_aux=True),
+        out_shardings=replicated,
+    )
     found, (terms, variables) = step(
         trained, state.variables, cluster.place(batch, by_row), jax.random.key(0)
     )

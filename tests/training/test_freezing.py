@@ -19,7 +19,9 @@ def stepping(rated, **keys):
     keys = {"backbone__mode": "tuned", "model__standardize": False, "loss__score": "mse"} | keys
     model, config, task = tiny_model(rated, "dcq", **keys)
     learning, batch = OptimizerSpec.of(config), blank_batch(config)
-    batch = batch._replace(inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape))
+    batch = batch._replace(
+        inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape).astype(np.uint8)
+    )
     state = jax.tree.map(np.array, initial_state(model, learning))
     rng = np.random.RandomState(0)
     for name, array in state.variables.items():  # a head of zeros would pass no gradient on

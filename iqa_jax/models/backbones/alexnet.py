@@ -13,9 +13,17 @@ _SMALLEST = 31
 
 
 class AlexNet(Backbone):
-    """Each of its three stages is taken before its pooling: at about 1/4, 1/8 and 1/16."""
+    """AlexNet (Krizhevsky et al. 2012), in torchvision's one-column form.
 
-    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs):
+    It maps images of shape (batch, height, width, 3) to three feature maps, each taken before its
+    pooling, at about 1/4, 1/8 and 1/16 of the image's size.
+
+    Args:
+        widths: The channels of the five convolutions.
+        rngs: For the initial weights.
+    """
+
+    def __init__(self, widths: Sequence[int] = (64, 192, 384, 256, 256), *, rngs: nnx.Rngs):
         self.widths = (*widths[:2], widths[-1])
         convs = [
             Conv(inputs, outputs, size, stride, padding=padding, rngs=rngs)
@@ -27,7 +35,7 @@ class AlexNet(Backbone):
 
     def __call__(self, images: Images) -> list[FeatureMap]:
         if min(images.shape[1:3]) < _SMALLEST:
-            raise UsageError(f"AlexNet needs a views.size of {_SMALLEST} or more.")
+            raise UsageError(f"AlexNet needs views of {_SMALLEST} pixels or more.")
         maps: list[FeatureMap] = []
         for stage in self.stages:
             x = max_pool(maps[-1], 3) if maps else imagenet_normalize(images)

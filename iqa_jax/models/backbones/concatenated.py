@@ -8,7 +8,14 @@ from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, Saliency
 
 
 class ConcatenatedBackbones(Backbone):
-    """Its stages are those of its members, one member after another."""
+    """Runs several backbones side by side.
+
+    It maps images of shape (batch, height, width, 3) to its members' feature maps, one member
+    after another.
+
+    Args:
+        members: The backbones.
+    """
 
     def __init__(self, members: list[Backbone]):
         self.members = nnx.List(members)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.nn.fused import fused_gelu
-from iqa_jax.nn.layers import Attend, Block, Conv, Dense, Noise, batch_norm
+from iqa_jax.nn.layers import Attend, Block, Conv, Dense, batch_norm
+from iqa_jax.nn.modes import Noise
 
 ClassToken = Float[Array, "batch zero_or_one width"]
 _LAST_DROP_RATE = 0.1  # of whole residual branches, rising from 0 over the last stage
@@ -45,7 +46,7 @@ class Layer(Block):
         self.output = Dense(width, width, rngs=rngs)
         self.expand = Dense(width, 4 * width, rngs=rngs)
         self.contract = Dense(4 * width, width, rngs=rngs)
-        self.drop_rate, self.attention_noise, self.mlp_noise = drop_rate, Noise(), Noise()
+        self.drop_rate, self.attention_noise, self.mlp_noise = drop_rate, Noise(rngs), Noise(rngs)
 
     def forward(self, token: ClassToken, x: FeatureMap) -> tuple[ClassToken, FeatureMap]:
         def split(tokens: Array) -> tuple[ClassToken, FeatureMap]:
@@ -82,10 +83,25 @@ class Stage(nnx.Module):
 
 
 class CvT(Backbone):
-    """Three stages, at 1/4, 1/8 and 1/16 of the image's size."""
+    """The convolutional vision transformer (Wu et al. 2021). The defaults make RichIQA's CvT-21.
+
+    It maps images of shape (batch, height, width, 3) to three feature maps, at 1/4, 1/8 and 1/16
+    of the image's size. In training mode, the last stage drops whole residual branches at random.
+
+    Args:
+        depths: The number of blocks in each of the three stages.
+        widths: The channels of each stage.
+        heads: The attention heads of each stage.
+        rngs: For the initial weights, and for dropping branches.
+    """
 
     def __init__(
-        self, depths: Sequence[int], widths: Sequence[int], heads: Sequence[int], *, rngs: nnx.Rngs
+        self,
+        depths: Sequence[int] = (1, 4, 16),
+        widths: Sequence[int] = (64, 192, 384),
+        heads: Sequence[int] = (1, 3, 6),
+        *,
+        rngs: nnx.Rngs,
     ):
         self.widths = tuple(widths)
         shapes = zip((3, *widths), widths, depths, heads, (False, False, True), strict=False)

@@ -48,11 +48,28 @@ class Stage(nnx.Module):
 
 
 class DenseNet(Backbone):
-    """Its stages are the dense blocks, at 1/4 to 1/32; the last as the classifier sees it."""
+    """A densely connected network (Huang et al. 2017). The defaults make DenseNet-121.
+
+    It maps images of shape (batch, height, width, 3) to the feature maps of its dense blocks, at
+    1/4 to 1/32 of the image's size. The last is normalised, as the classifier would see it.
+
+    Args:
+        depths: The number of layers in each dense block.
+        growth: The channels that each layer adds.
+        stem_width: The channels of the first convolution.
+        rngs: For the initial weights.
+    """
 
     after_stages = ("norm",)
 
-    def __init__(self, depths: Sequence[int], growth: int, stem_width: int, *, rngs: nnx.Rngs):
+    def __init__(
+        self,
+        depths: Sequence[int] = (6, 12, 24, 16),
+        growth: int = 32,
+        stem_width: int = 64,
+        *,
+        rngs: nnx.Rngs,
+    ):
         self.stem = ConvNorm(3, stem_width, 7, 2, rngs=rngs)
         stages: list[Stage] = []
         for depth in depths:

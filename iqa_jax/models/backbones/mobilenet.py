@@ -10,6 +10,7 @@ from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet
 from iqa_jax.nn.layers import Block, Conv, batch_norm
 
 DEPTHS = (3, 3, 7, 4)  # the blocks at each size of the map
+_WIDTHS = (32, 16, 24, 24, 32, 32, 32, 64, 64, 64, 64, 96, 96, 96, 160, 160, 160, 320, 1280)
 
 
 class ConvNorm(nnx.Module):
@@ -41,10 +42,17 @@ class InvertedResidual(Block):
 
 
 class MobileNet(Backbone):
-    """Four stages, at 1/4 to 1/32 of the image's size. The last ends in the wide convolution."""
+    """MobileNetV2 (Sandler et al. 2018).
 
-    def __init__(self, widths: Sequence[int], *, rngs: nnx.Rngs):
-        """`widths` are the stem's, each of the 17 blocks', and the last convolution's."""
+    It maps images of shape (batch, height, width, 3) to four feature maps, at 1/4 to 1/32 of the
+    image's size. The last ends in the wide convolution.
+
+    Args:
+        widths: The channels of the stem, of each of the 17 blocks, and of the last convolution.
+        rngs: For the initial weights.
+    """
+
+    def __init__(self, widths: Sequence[int] = _WIDTHS, *, rngs: nnx.Rngs):
         ends = list(itertools.accumulate(DEPTHS))
         self.widths = (*(widths[end] for end in ends[:-1]), widths[-1])
         self.stem = ConvNorm(Conv(3, widths[0], 3, 2, bias=False, rngs=rngs), rngs=rngs)

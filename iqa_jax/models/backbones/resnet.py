@@ -36,17 +36,28 @@ class Residual(Block):
         for layer in first:
             x = nnx.relu(layer(x))
         x = nnx.relu(last(x) + residual)
-        return compact(x) if last.conv.half and not last.conv.training else x
+        return compact(x) if last.conv.half and last.conv.deterministic else x
 
 
 class ResNet(Backbone):
-    """Its stages are the four groups of blocks, at 1/4 to 1/32 of the image's size."""
+    """A residual network (He et al. 2016). The defaults make ResNet-50.
+
+    It maps images of shape (batch, height, width, 3) to the feature maps of its groups of blocks,
+    at 1/4 to 1/32 of the image's size.
+
+    Args:
+        depths: The number of blocks in each stage.
+        widths: The channels of each stage's output.
+        bottleneck: Whether a block has three convolutions, as from ResNet-50 on, or two.
+        stem_width: The channels of the first convolution.
+        rngs: For the initial weights.
+    """
 
     def __init__(
         self,
-        depths: Sequence[int],
-        widths: Sequence[int],
-        bottleneck: bool,
+        depths: Sequence[int] = (3, 4, 6, 3),
+        widths: Sequence[int] = (256, 512, 1024, 2048),
+        bottleneck: bool = True,
         stem_width: int = 64,
         *,
         rngs: nnx.Rngs,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, Saliency, Stages
+from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, Saliency, Stages, centre
 from iqa_jax.models.backbones.vit import Attention, Layer, Tokens, patch_positions
 from iqa_jax.nn.fused import LayerNorm, fused_softmax, fused_tanh_gelu
 from iqa_jax.nn.layers import Conv, Dense
@@ -43,10 +43,21 @@ class AttentionPool(nnx.Module):
 
 
 class SigLIP(Backbone):
-    """Its stages are the patch tokens after each block.
+    """The vision tower of SigLIP (Zhai et al. 2023). The defaults make its base form.
 
-    It has no class token. Its pooling head, applied to each stage, stands in; at the last stage
-    that is the image's embedding.
+    It maps images of shape (batch, height, width, 3) to the patch tokens after each block, as
+    feature maps. It has no class token, so `with_tokens` applies its pooling head to each stage;
+    at the last stage, that gives the image's embedding.
+
+    Args:
+        width: The channels of every token.
+        depth: The number of blocks.
+        heads: The attention heads of each block.
+        hidden: The width within each block's two dense layers.
+        patch: The side of a patch, in pixels.
+        grid: How many patches along a side have a position embedding. Other sizes resample them.
+        epsilon: That of the layer normalisation.
+        rngs: For the initial weights.
     """
 
     has_class_token = True
@@ -54,12 +65,12 @@ class SigLIP(Backbone):
 
     def __init__(
         self,
-        width: int,
-        depth: int,
-        heads: int,
-        hidden: int,
-        patch: int,
-        grid: int,
+        width: int = 768,
+        depth: int = 12,
+        heads: int = 12,
+        hidden: int = 3072,
+        patch: int = 16,
+        grid: int = 14,
         epsilon: float = 1e-6,
         *,
         rngs: nnx.Rngs,
@@ -76,7 +87,7 @@ class SigLIP(Backbone):
         self.pool = AttentionPool(*sizes, epsilon, rngs=rngs)
 
     def __call__(self, images: Images) -> list[FeatureMap]:
-        patches = self.embed(2 * images - 1)
+        patches = self.embed(centre(images))
         patches += patch_positions(self.positions[...], *patches.shape[1:3])
         x, stages = jax.lax.collapse(patches, 1, 3), []
         for block in self.blocks:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.nn.fused import LayerNorm, fused_gelu, fused_softmax
-from iqa_jax.nn.layers import Block, Conv, Dense, Noise
+from iqa_jax.nn.layers import Block, Conv, Dense
+from iqa_jax.nn.modes import Noise
 from iqa_jax.nn.numerics import unit_length
 from iqa_jax.nn.products import matmul
 
@@ -90,7 +91,7 @@ class Layer(Block):
         self.attention_norm, self.mlp_norm = LayerNorm(width, _EPSILON), LayerNorm(width, _EPSILON)
         self.expand = Dense(width, 4 * width, rngs=rngs)
         self.contract = Dense(4 * width, width, rngs=rngs)
-        self.drop_rate, self.attention_noise, self.mlp_noise = drop_rate, Noise(), Noise()
+        self.drop_rate, self.attention_noise, self.mlp_noise = drop_rate, Noise(rngs), Noise(rngs)
 
     def forward(self, x: FeatureMap) -> FeatureMap:
         change = self.attention_norm(self.attention(x))
@@ -121,16 +122,27 @@ class Stage(nnx.Module):
 
 
 class Swin(Backbone):
-    """Four stages, at 1/4 to 1/32 of the image's size; the last as the classifier sees it."""
+    """Swin Transformer V2 (Liu et al. 2022). The defaults make its tiny form.
+
+    It maps images of shape (batch, height, width, 3) to four feature maps, at 1/4 to 1/32 of the
+    image's size. In training mode, it drops whole residual branches at random.
+
+    Args:
+        depths: The number of blocks in each stage.
+        widths: The channels of each stage. Each is twice the one before.
+        heads: The attention heads of each stage.
+        window: The side of the windows within which positions attend to each other.
+        rngs: For the initial weights, and for dropping branches.
+    """
 
     after_stages = ("norm",)
 
     def __init__(
         self,
-        depths: Sequence[int],
-        widths: Sequence[int],
-        heads: Sequence[int],
-        window: int,
+        depths: Sequence[int] = (2, 2, 6, 2),
+        widths: Sequence[int] = (96, 192, 384, 768),
+        heads: Sequence[int] = (3, 6, 12, 24),
+        window: int = 8,
         *,
         rngs: nnx.Rngs,
     ):

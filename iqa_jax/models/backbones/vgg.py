@@ -21,9 +21,24 @@ class Stage(Block):
 
 
 class VGG(Backbone):
-    """Each stage is taken before its pooling, so the fifth is at 1/16 of the image's size."""
+    """A plain stack of 3x3 convolutions (Simonyan and Zisserman 2015). The defaults make VGG-16.
 
-    def __init__(self, depths: Sequence[int], widths: Sequence[int], *, rngs: nnx.Rngs):
+    It maps images of shape (batch, height, width, 3) to each stage's feature map before its
+    pooling, so the fifth is at 1/16 of the image's size.
+
+    Args:
+        depths: The number of convolutions in each stage.
+        widths: The channels of each stage.
+        rngs: For the initial weights.
+    """
+
+    def __init__(
+        self,
+        depths: Sequence[int] = (2, 2, 3, 3, 3),
+        widths: Sequence[int] = (64, 128, 256, 512, 512),
+        *,
+        rngs: nnx.Rngs,
+    ):
         self.widths = tuple(widths)
         shapes = zip((3, *widths), widths, depths, strict=False)
         self.stages = nnx.List([Stage(*shape, rngs=rngs) for shape in shapes])

@@ -15,6 +15,7 @@ from iqa_jax.models.backbones.base import (
     Images,
     Saliency,
     Stages,
+    centre,
     imagenet_normalize,
 )
 from iqa_jax.nn.fused import LayerNorm, fused_gelu
@@ -101,19 +102,34 @@ class Layer(Block):
 
 
 class VisionTransformer(Backbone):
-    """Its stages are the patch tokens after each block. Any image of one patch or more fits."""
+    """The Vision Transformer (Dosovitskiy et al. 2021). The defaults make ViT-B/16.
+
+    It maps images of shape (batch, height, width, 3), of one patch or more, to the patch tokens
+    after each block, as feature maps. `with_tokens` also gives the class tokens.
+
+    Args:
+        width: The channels of every token.
+        depth: The number of blocks.
+        heads: The attention heads of each block.
+        hidden: The width within each block's two dense layers.
+        patch: The side of a patch, in pixels.
+        grid: How many patches along a side have a position embedding. Other sizes resample them.
+        dinov2: Whether it has DINOv2's layer scales and pixel normalisation (Oquab et al. 2024).
+        epsilon: That of the layer normalisation.
+        rngs: For the initial weights.
+    """
 
     has_class_token = True
 
     def __init__(
         self,
-        width: int,
-        depth: int,
-        heads: int,
-        hidden: int,
-        patch: int,
-        grid: int,
-        dinov2: bool,
+        width: int = 768,
+        depth: int = 12,
+        heads: int = 12,
+        hidden: int = 3072,
+        patch: int = 16,
+        grid: int = 14,
+        dinov2: bool = False,
         epsilon: float = 1e-6,
         *,
         rngs: nnx.Rngs,
@@ -132,7 +148,7 @@ class VisionTransformer(Backbone):
         return [x for x, _ in self.with_tokens(images)]
 
     def with_tokens(self, images: Images) -> Stages:
-        patches = self.embed(imagenet_normalize(images) if self.dinov2 else 2 * images - 1)
+        patches = self.embed(imagenet_normalize(images) if self.dinov2 else centre(images))
         batch, rows, columns, width = patches.shape
         patches += patch_positions(self.positions[0, 1:], rows, columns)
         class_token = jnp.tile(self.class_token[...] + self.positions[:, :1], (batch, 1, 1))
