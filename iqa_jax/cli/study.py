@@ -9,7 +9,7 @@ from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log, write_atomically
 
 _EPILOG = """\
-Override any key, in every row, with --config.KEY=VALUE. For example:
+Override any key with --config.KEY=VALUE, in every row that does not set it itself. For example:
   iqa-jax study gcn_mapper_main --data live_challenge=DIR --preset quick --config.splits=3
 The same command resumes. Without a STUDY, it lists those that are shipped."""
 
@@ -26,6 +26,13 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--workdir", type=Path, default=Path("runs/studies"), metavar="DIR")
     parser.add_argument("--preset", default="", help="in place of `paper`: quick or short")
+    parser.add_argument(
+        "--substitute",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="the backbone NEW wherever a row or a pretraining has OLD",
+    )
     parser.add_argument(
         "--shard", type=_shard, default=(0, 1), metavar="I/N", help="every Nth run, from the Ith"
     )
@@ -49,10 +56,15 @@ def run(arguments: Namespace) -> int:
     from iqa_jax.evaluation.study_formats import FORMATS
     from iqa_jax.evaluation.study_table import Table
     from iqa_jax.training.studies import plans, running
+    from iqa_jax.training.studies.substitution import parse_substitutes
 
-    workdir, overrides = arguments.workdir.expanduser(), arguments.overrides
-    setting = plans.Setting(workdir, plans.find_paths(arguments.data), arguments.preset, overrides)
+    workdir, paths = arguments.workdir.expanduser(), plans.find_paths(arguments.data)
+    substitutes = parse_substitutes(arguments.substitute)
+    setting = plans.Setting(workdir, paths, arguments.preset, arguments.overrides, substitutes)
     cells = plans.plan(study, setting)
+    remarks = plans.remarks(study, setting, cells)
+    for remark in remarks[1:]:  # the first only repeats the command
+        log.warning(remark)
     todo = [] if arguments.table_only else running.share(cells, *arguments.shard)
     lacking = dict.fromkeys(name for cell in cells for name in cell.lacking)
     if lacking and not arguments.table_only:
@@ -65,11 +77,7 @@ def run(arguments: Namespace) -> int:
     keep_compilations()
     failures = running.carry_out(todo, setting)
 
-    changes = [f"the preset {arguments.preset} in place of the paper's recipe"] * bool(
-        arguments.preset
-    )
-    changes += [f"{key}={value}" for key, value in overrides.items()]
-    remarks = [study.note, f"Run with {', '.join(changes)}." * bool(changes)]
+    remarks = [study.note, *remarks]
     with filelock.FileLock(workdir / ".lock"):  # so the last job of an array writes all lines
         lines = [running.line_of(cell, study) for cell in cells]
         table = Table(study.title, lines, study.metrics, study.statistic, study.source, remarks)

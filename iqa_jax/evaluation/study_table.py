@@ -80,6 +80,10 @@ class Table:
     @property
     def notes(self) -> list[str]:
         compared = any(record["pairs"] for record in self.records)
+        databases: dict[str, dict[str, None]] = {}  # those that each note is about
+        for line in self.lines:
+            for note in line.notes:
+                databases.setdefault(note, {})[line.database] = None
         notes = [
             f"The {self.statistic} over splits, ± the standard deviation.",
             self.source and f"Paper: {self.source}.",
@@ -88,7 +92,7 @@ class Table:
             "against, on splits with the same test images. p: a two-sided paired t-test. The "
             "corrected p allows for the overlap of random splits (Nadeau and Bengio 2003).",
             *self.remarks,
-            *(f"{line.database}: {note}" for line in self.lines for note in line.notes),
+            *(f"{', '.join(where)}: {note}" for note, where in databases.items()),
         ]
         return list(dict.fromkeys(" ".join(note.split()) for note in notes if note))
 

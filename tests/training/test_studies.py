@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import stats
 
 from iqa_jax.cli import main
+from iqa_jax.errors import UsageError
 from iqa_jax.evaluation import study_formats
 from iqa_jax.evaluation.published import published
 from iqa_jax.evaluation.study_table import Line, Table
@@ -47,7 +48,7 @@ def test_a_shipped_study_names_real_keys_and_agrees_with_the_reports_figures(nam
     cells = plans.plan(study, plans.Setting(tmp_path, {}))
     for cell in cells:
         assert cell.lacking
-        known = published(cell.run.config.method, cell.database)
+        known = published(cell.run.config.method, cell.database.removesuffix("_zscore"))
         if known and name.endswith("main") and cell.row.recipe.config.endswith(":paper"):
             same = study.paper(cell.row, cell.database).items() <= known.figures.items()
             assert same or "MSE" in cell.row.name
@@ -117,6 +118,103 @@ def test_rows_vary_and_share_their_runs_and_pretraining(tmp_path, monkeypatch):
     assert [config.init for config in others] == [str(cells[0].run.pretraining.folder)] * 2
 
 
+def backbones(name, tmp_path, overrides=(), substitutes=()):
+    """Each row's backbone, and that of its pretraining."""
+    setting = plans.Setting(tmp_path, {}, "", dict(overrides), dict(substitutes))
+    runs = {cell.row.name: cell.run for cell in plans.plan(read_study(name), setting)}
+    return {
+        row: [each.config.backbone.name for each in (run, run.pretraining) if each]
+        for row, run in runs.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"overrides": {"backbone.name": "resnet50"}}, {"substitutes": {"resnet50_tv": "resnet50"}}],
+)
+@pytest.mark.parametrize("name", ["gcn_mapper_ablations", "dcq_main", "graph_iqa_main"])
+def test_other_weights_reach_all_that_use_the_old_ones_and_nothing_else(name, change, tmp_path):
+    before, after = backbones(name, tmp_path), backbones(name, tmp_path, **change)
+    assert json.dumps(after) == json.dumps(before).replace("resnet50_tv", "resnet50")
+    assert after != before
+
+
+def test_another_network_replaces_only_a_studys_one_backbone(tmp_path):
+    found = backbones("graph_iqa_main", tmp_path, {"backbone.name": "resnet18"})
+    assert found == {"GraphIQA": ["resnet18", "resnet18"], "BRISQUE": [""]}
+    found = backbones("dcq_ablations", tmp_path, {"backbone.name": "my/vgg.pth"})
+    assert found["DCQ"] == ["my/vgg.pth", ""]
+    for name, new in (("dcq_main", "resnet18"), ("dcq_ablations", "resnet50")):
+        with pytest.raises(UsageError, match=r"--substitute \w+=resnet"):
+            backbones(name, tmp_path, {"backbone.name": new})
+    with pytest.raises(UsageError, match="Did you mean 'vgg16'"):
+        backbones("dcq_main", tmp_path, substitutes={"vgg_16": "resnet18"})
+
+
+def test_an_override_leaves_what_a_row_varies_and_the_table_says_so(tmp_path):
+    study, setting = read_study("dcq_ablations"), plans.Setting(tmp_path, {}, "", {"batch_size": 8})
+    cells = plans.plan(study, setting)
+    sizes = {cell.row.name: cell.run.config.batch_size for cell in cells}
+    assert (sizes["Without MSE"], sizes["Batches of 24"]) == (8, 24)
+    _, kept, same = plans.remarks(study, setting, cells)
+    assert "own batch_size: Batches of 8; Batches of 24" in kept
+    assert same.endswith("same run: DCQ; Batches of 8.")
+
+
+def test_the_authors_distortion_network_takes_the_place_of_its_pretraining(tmp_path):
+    setting = plans.Setting(tmp_path, {"csiq": ""}, "", {"model.second_stream": "scnn.pkl"})
+    cells = [c for c in plans.plan(read_study("dcq_main"), setting) if c.database == "csiq"]
+    assert not any(cell.run.config.init or cell.lacking for cell in cells)
+
+
+def test_graph_iqas_rows_change_their_pretraining_and_share_the_usual_one(tmp_path):
+    def runs(name):
+        return {
+            c.row.name: c.run for c in plans.plan(read_study(name), plans.Setting(tmp_path, {}))
+        }
+
+    settings, left_out = runs("graph_iqa_settings"), runs("graph_iqa_left_out")
+    assert settings["Codes of 32"].pretraining.config.model.code_width == 32
+    usual = runs("graph_iqa_main")["GraphIQA"].pretraining
+    assert usual.config.protocol.test == usual.config.protocol.validation == 0
+    assert settings["350,000 steps"].pretraining.folder == usual.folder
+    assert runs("graph_iqa_pretrained")["Without fine-tuning"].folder == usual.folder
+    assert left_out["Without fine-tuning"].folder == left_out["GraphIQA"].pretraining.folder
+
+
+def run_small(text, rated, folder, **keys):
+    """The lines of a study's table, and the metrics of its runs."""
+    (path := folder / "mine.TOML").write_text('config = "dcq"\n' + text)
+    keys = {k: v for k, v in small(rated, max_steps=2, **keys).items() if not k.startswith("data.")}
+    words = ["study", str(path), "--workdir", str(folder), "--data", f"folder={rated}"]
+    assert main([*words, *flags(keys)]) == 0
+    runs = [read_json(file) for file in folder.glob("runs/*/metrics.json")]
+    return read_csv(folder / "mine.csv"), runs
+
+
+@pytest.mark.slow
+def test_a_line_may_be_of_one_distortion(rated, tmp_path):
+    text = 'databases = ["folder:noise", "folder: jpeg"]'
+    (noise, jpeg), (run,) = run_small(
+        text, rated, tmp_path, protocol__name="leave_one_distortion_out"
+    )
+    assert (noise["database"], noise["splits"]) == ("folder: noise", "1")
+    (split,) = (split for split in run["splits"] if split["held_out"] == "noise")
+    assert float(noise["plcc"]) == pytest.approx(split["plcc"]) != run["plcc"]
+    assert jpeg["status"] == "no jpeg was tested" and "blur, noise" in jpeg["note"]
+
+
+@pytest.mark.slow
+def test_a_blind_study_shows_and_pairs_its_validation_figures(rated, tmp_path):
+    text = 'databases = ["folder"]\nvary.model.token_weight = [1, 2]'
+    lines, runs = run_small(text, rated, tmp_path, protocol__blind=True, splits=2)
+    expected = sorted(run["validation"]["plcc"] for run in runs)
+    assert sorted(float(line["plcc"]) for line in lines) == pytest.approx(expected)
+    assert lines[1]["pairs"] == "2"
+    page = (tmp_path / "mine.html").read_text()
+    assert "on the validation parts" in page and "Nothing of this study" not in page
+
+
 def test_stored_outcomes_of_format_1_make_a_table(tmp_path):
     path = study_file(tmp_path, 'config = "dcq"\ndatabases = ["live"]')
     (home := tmp_path / "runs/dcq-live-a02854fc/study").mkdir(parents=True)
@@ -162,6 +260,7 @@ def test_the_paired_test_is_scipys_on_the_shared_splits():
         ('databases = ["live"]\nconfig = "dcq"\nvary.epochs = 1', "a list of values"),
         ('databases = ["live"]\nconfig = "dcq"\nkeys.data.path = "a"', "sets data.path itself"),
         ('databases = ["live"]\nconfig = "dcq"\nrows.a.paper.srcc = 1', "for each database"),
+        ('databases = ["live"]\nconfig = "dcq"\nrows.a.pretraining_keys.seed = 1', "a pretraining"),
         ('databases = ["live"]\nconfig = "dcq"\nrows.a.against = "b"', "row to test against"),
     ],
 )

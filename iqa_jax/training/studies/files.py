@@ -12,19 +12,16 @@ from iqa_jax.config import flatten
 from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.evaluation.metrics import METRICS
 
-_SHARED: dict[str, type] = {
-    "config": str,
-    "keys": dict,
-    "pretraining": str,
-}  # for all rows, or for one
+# These are for all rows, or for one.
+_SHARED: dict[str, type] = {"config": str, "keys": dict, "pretraining": str}
 _TOP: dict[str, type] = {
     **_SHARED,
     **dict.fromkeys(("title", "source", "note", "statistic"), str),
     **dict.fromkeys(("databases", "metrics"), list),
     **dict.fromkeys(("rows", "vary", "pretrainings"), dict),
 }
-_ROW: dict[str, type] = {**_SHARED, "against": str, "paper": dict}
-_PRETRAINING: dict[str, type] = {"config": str, "keys": dict, "database": str}
+_ROW: dict[str, type] = {**_SHARED, "pretraining_keys": dict, "against": str, "paper": dict}
+_PRETRAINING: dict[str, type] = {"config": str, "keys": dict, "database": str, "unless": str}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +30,8 @@ class Recipe:
     keys: dict[str, Any]  # dotted
     database: str = ""  # only a pretraining has its own
     pretraining: "Recipe | None" = None
+    own: frozenset[str] = frozenset()  # the keys that set a row apart, which no override changes
+    unless: str = ""  # a pretraining is left out where this key of the row's config is set
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Study:
     title: str
     source: str  # of the paper's figures
     note: str
-    databases: list[str]  # each NAME, or TRAINED -> TESTED
+    databases: list[str]  # each NAME or TRAINED -> TESTED, and perhaps ": DISTORTION"
     metrics: list[str]  # the first is tested and plotted
     statistic: str
     rows: list[Row]
@@ -59,6 +58,18 @@ class Study:
         return {name: value for name, value in found.items() if not math.isnan(value)}
 
 
+def parts_of(database: str) -> tuple[str, str, str]:
+    """The database to train on; and if they are named, the one to test on and the distortion."""
+    names, _, distortion = database.partition(":")
+    trained, _, tested = names.partition("->")
+    return trained.strip(), tested.strip(), distortion.strip()
+
+
+def _tidy(database: str) -> str:
+    trained, tested, distortion = parts_of(database)
+    return trained + f" -> {tested}" * bool(tested) + f": {distortion}" * bool(distortion)
+
+
 def shipped_studies() -> dict[str, Path]:
     folder = Path(importlib.import_module("iqa_jax.configs").__path__[0], "studies")
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
@@ -66,7 +77,7 @@ def shipped_studies() -> dict[str, Path]:
 
 def read_study(name: str) -> Study:
     """`name` is a shipped study's, or a file's."""
-    if not name.endswith(".toml"):
+    if not name.lower().endswith(".toml"):
         check_choice("study", name, shipped_studies())
     path = shipped_studies().get(name, Path(name).expanduser())
     try:
@@ -78,7 +89,7 @@ def read_study(name: str) -> Study:
 def _study(path: Path, top: dict[str, Any]) -> Study:
     _check("the file", top, _TOP)
     databases, metrics = top.get("databases", []), top.get("metrics", ["srcc", "plcc"])
-    databases = [" -> ".join(map(str.strip, str(entry).split("->", 1))) for entry in databases]
+    databases = [_tidy(str(entry)) for entry in databases]
     if not (databases and metrics) or len(set(databases)) < len(databases):
         raise UsageError('Name each database once, as in databases = ["live"], and some metric.')
     for metric in metrics:
@@ -110,24 +121,32 @@ def _rows(name: str, own: dict[str, Any], top: dict[str, Any], home: Path) -> li
         raise UsageError("Each key under [vary] needs a list of values.")
     if vary and own.keys() & {"paper", "against"}:
         raise UsageError("With [vary], a row is several rows, so it takes no paper or against.")
-    pretraining = None
-    if chosen := both.get("pretraining"):
-        check_choice("pretraining", chosen, top.get("pretrainings", {}))
-        table = _check(f"pretraining '{chosen}'", top["pretrainings"][chosen], _PRETRAINING)
-        if "database" not in table:
-            raise UsageError(f"The pretraining '{chosen}' needs a database.")
-        keys = flatten(table.get("keys", {}))
-        pretraining = Recipe(_config(chosen, table, home), keys, table["database"])
-    config, rows = _config(name, both, home), []
+    config, pretraining, rows = _config(name, both, home), _pretraining(name, both, home), []
     for values in itertools.product(*vary.values()):
         varied = dict(zip(vary, values, strict=True))
-        keys = flatten(top.get("keys", {})) | flatten(own.get("keys", {})) | varied
+        apart = flatten(own.get("keys", {})) | varied
+        keys = flatten(top.get("keys", {})) | apart
         label = ", ".join(filter(None, [name, *(f"{k}={v}" for k, v in varied.items())]))
-        recipe = Recipe(config, keys, pretraining=pretraining)
+        recipe = Recipe(config, keys, pretraining=pretraining, own=frozenset(apart))
         rows.append(
             Row(label or both["config"], recipe, own.get("against", ""), own.get("paper", {}))
         )
     return rows
+
+
+def _pretraining(name: str, row: dict[str, Any], home: Path) -> Recipe | None:
+    """`row` is a row's table over the file's."""
+    if not (chosen := row.get("pretraining")):
+        if "pretraining_keys" in row:
+            raise UsageError(f"The row '{name}' has pretraining_keys, so it needs a pretraining.")
+        return None
+    check_choice("pretraining", chosen, row.get("pretrainings", {}))
+    table = _check(f"pretraining '{chosen}'", row["pretrainings"][chosen], _PRETRAINING)
+    if "database" not in table:
+        raise UsageError(f"The pretraining '{chosen}' needs a database.")
+    keys = flatten(table.get("keys", {})) | flatten(row.get("pretraining_keys", {}))
+    config, unless = _config(chosen, table, home), table.get("unless", "")
+    return Recipe(config, keys, table["database"], unless=unless)
 
 
 def _config(name: str, table: dict[str, Any], home: Path) -> str:

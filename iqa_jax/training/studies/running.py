@@ -21,8 +21,9 @@ from iqa_jax.training.experiment import train_and_evaluate
 from iqa_jax.training.studies.files import Study
 from iqa_jax.training.studies.plans import Cell, Run, Setting
 
-FORMAT = 1
-_KEPT = (*METRICS, "images", "train_images", "test_digest")  # of each split
+FORMAT = 2  # it adds each distortion's figures, and a blind run's validation figures
+_KEPT = (*METRICS, "images", "train_images", "test_digest", "by_distortion")  # of each split
+_BLIND = "These figures are on the validation parts, since protocol.blind hides the test parts."
 
 
 def share(cells: Sequence[Cell], index: int, count: int) -> list[Cell]:
@@ -63,9 +64,24 @@ def line_of(cell: Cell, study: Study) -> Line:
         status, notes, outcome = "failed", [f"Failed: {failure.read_text('utf-8')}"], {}
     elif not outcome:
         status = f"not run: no {', '.join(cell.lacking)}" if cell.lacking else "not finished"
+    splits = outcome.get("splits", [])
+    if cell.distortion and splits:
+        types = sorted({name for split in splits for name in split.get("by_distortion", ())})
+        if not (splits := _of_distortion(splits, cell.distortion)):
+            status = f"no {cell.distortion} was tested"
+            notes.append(f"The distortions that were tested are: {', '.join(types) or 'none'}.")
     about = cell.database, cell.row.name, cell.run.name, cell.row.against
     paper = study.paper(cell.row, cell.database)
-    return Line(*about, paper, outcome.get("splits", []), status, list(filter(None, notes)))
+    return Line(*about, paper, splits, status, list(filter(None, notes)))
+
+
+def _of_distortion(splits: list[Metrics], name: str) -> list[Metrics]:
+    """The splits that tested this distortion, with its figures in place of those of all images."""
+    return [
+        {**split, **dict.fromkeys(METRICS), **split["by_distortion"][name]}
+        for split in splits
+        if name in split.get("by_distortion", ())
+    ]
 
 
 def _train(run: Run) -> Any:
@@ -73,8 +89,17 @@ def _train(run: Run) -> Any:
     earlier = run.pretraining and _train(run.pretraining)
     config = json.loads(run.config.to_json())
     inputs = [config, [db.fingerprint for db in open_databases(config).values()], earlier]
-    _once(_file(run), inputs, lambda: train_and_evaluate(run.config, run.folder))
+    _once(_file(run), inputs, lambda: _own_figures(run))
     return inputs
+
+
+def _own_figures(run: Run) -> Metrics:
+    metrics = train_and_evaluate(run.config, run.folder)
+    if not run.config.protocol.blind:
+        return metrics
+    splits = [split | split["validation"] for split in metrics["splits"]]
+    advice = "" if splits[0]["images"] else "There are none: set protocol.validation, say to 0.1."
+    return {"note": f"{metrics['note']} {_BLIND} {advice}".strip(), "splits": splits}
 
 
 def _test(run: Run, database: Database) -> Metrics:
@@ -92,7 +117,8 @@ def _once(path: Path, inputs: Any, work: Callable[[], Metrics]) -> None:
         log.info("Waiting for the job that is running %s", path.parent.parent)
         lock.acquire()
     try:
-        if _read(path).get("inputs") != inputs:
+        stored = _read(path)
+        if (stored.get("format"), stored.get("inputs")) != (FORMAT, inputs):
             metrics = work()
             splits = [{key: s[key] for key in _KEPT if key in s} for s in metrics["splits"]]
             outcome = {
@@ -117,6 +143,6 @@ def _read(path: Path) -> dict[str, Any]:
         outcome = dict(json.loads(path.read_text()))
     except (FileNotFoundError, ValueError, TypeError):
         return {}
-    if outcome.get("format") != FORMAT:
+    if outcome.get("format") not in range(1, FORMAT + 1):
         raise UserError(f"{path} is from a later version of iqa_jax. Upgrade iqa_jax.")
     return outcome
