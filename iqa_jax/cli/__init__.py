@@ -15,9 +15,11 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 from types import ModuleType
+from typing import NoReturn
 
 import iqa_jax
-from iqa_jax.errors import UserError
+from iqa_jax.errors import UserError, harmless
+from iqa_jax.runtime import printing_as_text
 
 # The order in the help. Other commands follow, by name.
 _FIRST = "train score map export evaluate compare study datasets sos fetch refit"
@@ -32,8 +34,14 @@ def _commands() -> dict[str, ModuleType]:
     return {name: found[name] for name in _FIRST.split()} | found
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """The message may quote a file's name, which may hold what a terminal would obey."""
+        super().error(harmless(message))
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="iqa-jax", description="Predict how people would rate the quality of an image."
     )
     parser.add_argument("--version", action="version", version=iqa_jax.__version__)
@@ -89,7 +97,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     sys.unraisablehook = _unraisable
     _spare_the_collector()
     try:
-        return _commands()[arguments.command].run(arguments)
+        with printing_as_text():
+            return _commands()[arguments.command].run(arguments)
     except UserError as error:
         log.error("error: %s", error)
         return error.exit_status

@@ -50,6 +50,13 @@ def test_a_mistake_gets_one_message(command, status, message, capsys, tmp_path, 
     assert not list(tmp_path.iterdir())
 
 
+def test_an_unknown_flag_cannot_steer_the_terminal(capsys):
+    with pytest.raises(SystemExit):
+        main(["score", "a.png", "-\x1b[2J.png"])
+    error = capsys.readouterr().err
+    assert "[2J.png" in error and "\x1b[2J" not in error
+
+
 @pytest.mark.parametrize("name", config_names())
 def test_a_config_by_name_is_its_file(name):
     usual, other = (
