@@ -13,9 +13,9 @@ from iqa_jax.config import load_config
 from iqa_jax.errors import UserError
 from iqa_jax.images.decoding import ImageError, decoded, pixel_digest
 from iqa_jax.images.preprocessing import Preprocessing, Views
-from iqa_jax.methods import niqe
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.building import build_model
+from iqa_jax.models import niqe
 from iqa_jax.nn.arrays import named_arrays
 from iqa_jax.runtime import in_threads, progress
 from iqa_jax.scoring.inference import Encoder

@@ -9,6 +9,7 @@ from typing import Any
 import filelock
 import jax
 
+from iqa_jax.checkpoints.migrations import as_begun, stored_config
 from iqa_jax.databases.database import Database, open_database
 from iqa_jax.databases.mixture import open_databases
 from iqa_jax.errors import UserError
@@ -39,11 +40,12 @@ def carry_out(cells: Sequence[Cell], setting: Setting) -> int:
     for number, cell in enumerate(cells, 1):
         log.info("[%d/%d] %s, %s", number, len(cells), cell.database, cell.row.name)
         try:
-            trained = _train(cell.run)
+            newer = cell.distortion or cell.run.config.protocol.blind
+            trained = _train(cell.run, least := 2 if newer else 1)
             if cell.tested:
                 database = open_database(cell.tested, path=setting.path_of(cell.tested))
                 test = functools.partial(_test, cell.run, database)
-                _once(_file(cell.run, cell.tested), [trained, database.fingerprint], test)
+                _once(_file(cell.run, cell.tested), [trained, database.fingerprint], test, least)
         except UserError as error:
             log.error("error: %s", error)
             failures += 1
@@ -84,13 +86,22 @@ def _of_distortion(splits: list[Metrics], name: str) -> list[Metrics]:
     ]
 
 
-def _train(run: Run) -> Any:
+def _train(run: Run, least_format: int = 1) -> Any:
     """Returns all that the run's result depends on."""
     earlier = run.pretraining and _train(run.pretraining)
-    config = json.loads(run.config.to_json())
-    inputs = [config, [db.fingerprint for db in open_databases(config).values()], earlier]
-    _once(_file(run), inputs, lambda: _own_figures(run))
+    fingerprints = [db.fingerprint for db in open_databases(run.config.to_dict()).values()]
+    inputs = [_as_recorded(run), fingerprints, earlier]
+    _once(_file(run), inputs, lambda: _own_figures(run), least_format)
     return inputs
+
+
+def _as_recorded(run: Run) -> dict[str, Any]:
+    """The run's config; as an earlier release wrote it, if that was the same but for later keys."""
+    config = json.loads(run.config.to_json())
+    recorded, *_ = _read(_file(run)).get("inputs", [config])
+    begun = json.loads(as_begun(run.config, recorded)[0].to_json())
+    same = stored_config(begun).to_dict() == stored_config(recorded).to_dict()
+    return recorded if same else config
 
 
 def _own_figures(run: Run) -> Metrics:
@@ -107,7 +118,7 @@ def _test(run: Run, database: Database) -> Metrics:
     return evaluate_scorers(scorers, database, run.config.protocol.logistic)[1]
 
 
-def _once(path: Path, inputs: Any, work: Callable[[], Metrics]) -> None:
+def _once(path: Path, inputs: Any, work: Callable[[], Metrics], least_format: int) -> None:
     """Unless `path` has the outcome for these inputs. A job that needs another's waits for it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(path.with_suffix(".lock"))
@@ -118,7 +129,7 @@ def _once(path: Path, inputs: Any, work: Callable[[], Metrics]) -> None:
         lock.acquire()
     try:
         stored = _read(path)
-        if (stored.get("format"), stored.get("inputs")) != (FORMAT, inputs):
+        if stored.get("inputs") != inputs or stored["format"] < least_format:
             metrics = work()
             splits = [{key: s[key] for key in _KEPT if key in s} for s in metrics["splits"]]
             outcome = {
