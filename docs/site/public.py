@@ -1,5 +1,6 @@
 """The public names, read from the source without running it, and what their docstrings lack."""
 
+import contextlib
 import re
 import shutil
 from collections.abc import Iterator
@@ -92,5 +93,7 @@ def _lacks_shape(annotation: griffe.Expr | None, description: str, owner: griffe
     shown = str(annotation)
     if re.search(r"\[[\w.]*(Array|ndarray|Tensor), ['\"]", shown):
         return False
-    hidden = getattr(owner.module.members.get(shown), "value", "")
+    hidden = ""
+    with contextlib.suppress(KeyError, AttributeError, griffe.AliasResolutionError):
+        hidden = owner.module.members[shown].value
     return bool(_ARRAY.search(f"{shown} {hidden}")) and not _SHAPE.search(description)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from iqa_jax.nn.numerics import check_shapes, length
+from iqa_jax.nn.numerics import check_shapes, length, standard_normal_divergence
 
 Vectors = Float[Array, "batch width"]
 
@@ -85,4 +85,4 @@ def kl_from_standard_normal(mean: Array, variance: Array, *, floor: float = 1e-1
         Each distribution's divergence, in the shape of `mean`.
     """
     check_shapes(mean, variance, rank=mean.ndim)
-    return (mean**2 + variance + floor - jnp.log(variance + floor) - 1) / 2
+    return standard_normal_divergence(mean, variance, floor)
