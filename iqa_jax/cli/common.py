@@ -2,15 +2,18 @@
 
 import contextlib
 import os
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+import sys
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from iqa_jax.errors import UsageError
 from iqa_jax.runtime import cache_dir
 
 if TYPE_CHECKING:
     from iqa_jax.scoring.scorer import Scorer
+
+_PRECISIONS = ("auto", "float32", "bfloat16", "int8")
 
 
 def _viewing_size(text: str) -> int | str:
@@ -19,12 +22,28 @@ def _viewing_size(text: str) -> int | str:
     return text if text == "native" else int(text)
 
 
-def add_model_flags(
-    parser: ArgumentParser, precisions: tuple[str, ...] = ("auto", "float32", "bfloat16", "int8")
-) -> None:
+class _LastCheckpoint(Action):
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, value: Any, *_: Any) -> None:  # type: ignore[override]
+        if namespace.checkpoint not in (None, value):
+            print(  # the log is not set up while flags are parsed
+                f"Warning: only the last --checkpoint counts, so {namespace.checkpoint!r} is not "
+                "used. For several models at once, use `iqa-jax compare FOLDER --metrics A,B`.",
+                file=sys.stderr,
+            )
+        namespace.checkpoint = value
+
+
+def add_model_flags(parser: ArgumentParser, precisions: tuple[str, ...] = _PRECISIONS) -> None:
     parser.add_argument(
-        "--checkpoint", metavar="MODEL", help="default, fast, a workdir, or WORKDIR/split_N"
+        "--checkpoint",
+        action=_LastCheckpoint,
+        metavar="MODEL",
+        help="default, fast, a workdir, or WORKDIR/split_N",
     )
+    add_scoring_flags(parser, precisions)
+
+
+def add_scoring_flags(parser: ArgumentParser, precisions: tuple[str, ...] = _PRECISIONS) -> None:
     parser.add_argument("--precision", choices=precisions)
     parser.add_argument(
         "--viewing-size",

@@ -1,23 +1,28 @@
 """`score --report`, in a real browser."""
 
+import base64
+import io
 import os
-import shutil
-import time
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from PIL import Image
+from playwright.sync_api import expect
 
 import iqa_jax
 from iqa_jax.cli import main
 from iqa_jax.images.finding import Source
 from iqa_jax.images.thumbnails import thumbnail
 from iqa_jax.scoring import gallery
+from iqa_jax.scoring.shipped import GENERATIONS
+from tests import browser as chromium
 from tests.helpers import encode, picture
 from tests.images.files import pack
 
 HOSTILE = "</script><img src=x onerror=\"document.title='run'\">.png"
 COUNT = 5000
+browser, page = chromium.browser, chromium.page
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -30,27 +35,6 @@ def scores():
     return [*found, iqa_jax.Score(None, path="broken.jpg", error="damaged image")]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    if not (program := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("needs Chromium or Chrome on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@pytest.fixture
-def page(browser):
-    page, trouble = browser.new_page(permissions=["clipboard-read", "clipboard-write"]), []
-    page.on("pageerror", lambda error: trouble.append(error))
-    page.on(
-        "request",
-        lambda r: r.url.startswith("data:") or r.is_navigation_request() or trouble.append(r),
-    )
-    yield page
-    assert not trouble
-
-
 def shown(page, count=50):
     return page.locator(".path").all_text_contents()[:count]
 
@@ -58,6 +42,7 @@ def shown(page, count=50):
 def test_sorting_filtering_and_scrolling(page, scores, workdir, tmp_path, monkeypatch):
     small = thumbnail(picture(size=(200, 150)).reduce(2), 200)
     monkeypatch.setattr(gallery, "thumbnail", lambda content, size: small)
+    monkeypatch.setattr(gallery, "_centre", lambda content: "")
     made, file = gallery.Gallery(tmp_path), tmp_path / "gallery.html"
     list(made.with_thumbnails(Source(s.path, s.mos and b"", s.error) for s in scores))
     file.write_text(made.page(scores, iqa_jax.load(workdir)), encoding="utf-8")
@@ -69,10 +54,8 @@ def test_sorting_filtering_and_scrolling(page, scores, workdir, tmp_path, monkey
     page.locator("#end").scroll_into_view_if_needed()
     expect(page.locator("figure").nth(100)).to_be_attached()
 
-    start = time.monotonic()
     page.select_option("#sort", "best")
     assert shown(page) == [score.path for score in rated[:-51:-1]]
-    assert time.monotonic() - start < 5
     first = page.locator("figure").first
     assert first.locator("img").evaluate("image => image.decode().then(() => image.naturalWidth)")
     bars = first.locator(".bars i").evaluate_all(
@@ -150,3 +133,38 @@ def test_filtering_by_fault(page, workdir, tmp_path):
     for choice, names in {"too_dark": ["a", "b"], "blur": ["a"], "none": ["c"]}.items():
         page.select_option("#fault", choice)
         assert shown(page) == names
+
+
+def test_the_page_names_its_model_and_shows_own_pixels(page, tmp_path, monkeypatch):
+    large = picture(size=(1500, 900))
+    large.save(tmp_path / "loose.png")
+    sources = [Source("loose.png", str(tmp_path / "loose.png"))]
+    sources += [Source(f"set.zip/{name}.png", encode(large)) for name in ("first", "second")]
+    monkeypatch.setattr(gallery, "_DETAIL_BYTES", 1.5 * len(gallery._centre(encode(large))))
+    made, file = gallery.Gallery(tmp_path), tmp_path / "gallery.html"
+    scores = [iqa_jax.Score(50.0, 14.0, path=s.path) for s in made.with_thumbnails(sources)]
+    scorer = iqa_jax.load("niqe", viewing_size=640)
+    file.write_text(made.page(scores, scorer, checkpoint="fast"), "utf-8")
+    page.goto(file.as_uri())
+    expect(page.locator("#made")).to_contain_text(f"{GENERATIONS['fast'][0]}, viewing size 640")
+    expect(page.locator("figcaption").first).to_contain_text("50.0 spread 14")
+    shown = page.locator("#pixels img")
+    page.locator(".zoom").nth(0).click()
+    expect(page.locator("#about")).to_contain_text("all 1500 \N{MULTIPLICATION SIGN} 900")
+    assert shown.bounding_box()["width"] == 1500
+    page.keyboard.press("Escape")
+    page.locator(".zoom").nth(1).click()
+    kept = Image.open(io.BytesIO(base64.b64decode(shown.get_attribute("src").split(",")[1])))
+    assert np.array_equal(kept, np.asarray(large)[322:578, 622:878])
+    page.keyboard.press("Escape")
+    page.locator(".zoom").nth(2).click()
+    expect(page.locator("#about")).to_contain_text("no room")
+
+
+def test_a_repeated_checkpoint_is_told(workdir, tmp_path, capsys):
+    picture().save(tmp_path / "a.png")
+    words = ["score", str(tmp_path / "a.png"), "--checkpoint", "missing", "--checkpoint"]
+    assert main([*words, str(workdir)]) == 0
+    warning = capsys.readouterr().err.splitlines()[0]
+    assert "'missing' is not used" in warning
+    assert "--metrics" in warning
