@@ -54,23 +54,27 @@ def _relinked(text: str) -> str:
 
 def _add_module(module: griffe.Module) -> dict[str, object]:
     """Writes its pages, and returns their part of the navigation. Each network has its own page."""
-    home, members = f"reference/{module.path}", public.exported(module)
-    members = {name: each for name, each in members.items() if each.path not in public.MODULES}
+    home = f"reference/{module.path}"
+    members = dict(sorted(public.exported(module).items(), key=lambda item: item[0].lower()))
     rows = [
-        f"| [`{name}`][{module.path}.{name}] | {member.docstring.lines[0]} |"
-        for name, member in members.items()
-        if member.docstring
+        f"| [`{member.name}`][{path}] | {_summary(member)} |" for path, member in members.items()
     ]
     overview = _entry(module.path, heading_level=1, members=False, show_root_full_path=True)
     overview += "\n".join(["| Name | Summary |", "|---|---|", *rows, "", ""])
     if module.name != "models":
-        entries = (_entry(f"{module.path}.{name}", heading_level=2) for name in members)
+        entries = (_entry(path, heading_level=2) for path in members)
         _reference[f"{home}.md"] = overview + "".join(entries)
         return {module.path: f"{home}.md"}
     _reference[f"{home}/index.md"] = overview
-    for name in members:
-        _reference[f"{home}/{name}.md"] = _entry(f"{module.path}.{name}", heading_level=1)
-    return {module.path: [f"{home}/index.md", *({name: f"{home}/{name}.md"} for name in members)]}
+    pages = []
+    for path, member in members.items():
+        _reference[page := f"{home}/{member.name}.md"] = _entry(path, heading_level=1)
+        pages.append({member.name: page})
+    return {module.path: [f"{home}/index.md", *pages]}
+
+
+def _summary(thing: griffe.Object) -> str:
+    return " ".join(thing.docstring.value.split("\n\n")[0].split()) if thing.docstring else ""
 
 
 def _entry(path: str, **options: object) -> str:

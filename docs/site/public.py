@@ -14,6 +14,7 @@ MODULES = ["iqa_jax"] + [
     for name in ("models", "losses", "metrics", "methods", "databases", "configs", "torch")
 ]
 _ARRAY = re.compile(r"Array(Like)?\b|ndarray|Tensor")
+_RESULTS = ("returns", "yields")
 _SHAPE = re.compile(r"shape|scalar|\(\w+,[\w, ]*\)", re.I)
 
 
@@ -25,38 +26,50 @@ def lay_out(folder: Path) -> None:
 
 
 def read(folder: Path, package: str = "iqa_jax") -> griffe.ModulesCollection:
-    loaded = griffe.load(
-        package, search_paths=[folder], docstring_parser="google", allow_inspection=False
-    )
-    return loaded.modules_collection
+    options = {"docstring_parser": "google", "allow_inspection": False, "try_relative_path": False}
+    return griffe.load(package, search_paths=[folder], **options).modules_collection
 
 
 def exported(module: griffe.Module) -> dict[str, griffe.Object]:
-    """The names in `__all__`."""
-    members = {str(name): module[str(name)] for name in module.exports or ()}
-    return {name: m.final_target if m.is_alias else m for name, m in members.items()}
+    """The names in `__all__`, by the paths that lead to them."""
+    found = {}
+    for name in map(str, module.exports or ()):
+        member = module[name]
+        if member.is_module and name in member.members:  # a function hides its module's name
+            member = member[name]
+        if member.path not in MODULES:
+            found[member.path] = member.final_target if member.is_alias else member
+    return found
 
 
 def faults(thing: griffe.Object, path: str) -> Iterator[str]:
     """One sentence for each thing that a reader would miss, here or in a public member."""
     if not thing.docstring:
         yield f"{path} has no docstring."
-        return
-    if thing.is_module:
+    elif thing.is_module:
         if not thing.exports:
             yield f"{path} has no __all__."
         for name, member in exported(thing).items():
-            if member.path not in MODULES:  # those are checked in their own right
-                yield from faults(member, f"{path}.{name}")
+            yield from faults(member, name)
     elif thing.is_class:
         yield from _arguments(thing, path)
         for name, member in thing.members.items():
-            called = member.is_function or "property" in member.labels
-            if called and (name == "__call__" or name[0] != "_"):
+            if _needs_docstring(member):
                 yield from faults(member, f"{path}.{name}")
     elif thing.is_function:
         yield from _arguments(thing, path)
         yield from _result(thing, path)
+
+
+def _needs_docstring(member: griffe.Object) -> bool:
+    """Public methods and properties do, unless a base or the class's own text describes them."""
+    owner, name = member.parent, member.name
+    if member.is_alias or any(name in base.members for base in owner.mro()):
+        return False
+    if name == "__call__":
+        told = re.search(r"\bcall.*shape", owner.docstring.value.split("Args:")[0], re.I | re.S)
+        return bool(member.docstring or not told)
+    return name[0] != "_" and (member.is_function or "property" in member.labels)
 
 
 def _entries(thing: griffe.Object, *kinds: str) -> list[griffe.DocstringNamedElement]:
@@ -79,9 +92,9 @@ def _arguments(thing: griffe.Object, path: str) -> Iterator[str]:
 def _result(function: griffe.Function, path: str) -> Iterator[str]:
     if str(function.returns) == "None":
         return
-    told = " ".join(
-        f"{e.annotation} {e.description}" for e in _entries(function, "returns", "yields")
-    )
+    told = " ".join(f"{e.annotation} {e.description}" for e in _entries(function, *_RESULTS))
+    if not told and function.docstring.value.lower().startswith(_RESULTS):
+        told = function.docstring.value
     if not told:
         yield f"{path} does not say what it returns."
     elif _lacks_shape(function.returns, told, function):
@@ -91,7 +104,7 @@ def _result(function: griffe.Function, path: str) -> Iterator[str]:
 def _lacks_shape(annotation: griffe.Expr | None, description: str, owner: griffe.Object) -> bool:
     """A jaxtyping annotation gives the shape, unless an alias hides it from the reader."""
     shown = str(annotation)
-    if re.search(r"\[[\w.]*(Array|ndarray|Tensor), ['\"]", shown):
+    if shown.startswith("Callable") or re.search(r"\[[\w.]*(Array|ndarray|Tensor), ['\"]", shown):
         return False
     hidden = ""
     with contextlib.suppress(KeyError, AttributeError, griffe.AliasResolutionError):

@@ -31,22 +31,38 @@ def test_bfloat16_does_not_round_the_pixels():
     assert (rounded[-1] != exact[-1]).any()
 
 
-def test_remat_and_bfloat16_keep_the_gradients(rated):
-    def gradients(**keys):
+@pytest.fixture
+def differentiated(rated):
+    """For some keys, the gradient of DFSS-IQA's loss as a jitted function, and its arguments."""
+
+    def build(**keys):
         model, config, task = tiny_model(rated, "dfss", **keys)
-        state, batch = initial_state(model, OptimizerSpec.of(config)), blank_batch(config)
-        batch = batch._replace(
-            inputs=np.random.RandomState(0).randint(0, 256, batch.inputs.shape).astype(np.uint8)
-        )
-        trained = {name: state.variables[name] for name in OptimizerSpec.of(config).trained(model)}
+        spec, batch = OptimizerSpec.of(config), blank_batch(config)
+        pixels = np.random.RandomState(0).randint(0, 256, batch.inputs.shape).astype(np.uint8)
+        variables = initial_state(model, spec).variables
+        trained = {name: variables[name] for name in spec.trained(model)}
         step = jax.jit(
-            jax.grad(
-                make_objective(model, build_loss(config, task), OptimizerSpec.of(config)),
-                has_aux=True,
-            )
+            jax.grad(make_objective(model, build_loss(config, task), spec), has_aux=True)
         )
-        arguments = trained, state.variables, batch, jax.random.key(0)
-        assert ("optimization_barrier" in step.lower(*arguments).as_text()) >= config.remat
+        return step, (trained, variables, batch._replace(inputs=pixels), jax.random.key(0))
+
+    return build
+
+
+@pytest.mark.slow
+def test_remat_computes_the_forward_pass_twice(differentiated):
+    def operations(**keys):
+        step, arguments = differentiated(**keys)
+        return step.lower(*arguments).cost_analysis()["flops"]
+
+    # The backward pass costs two forward passes, so a second forward pass adds up to a third.
+    assert 1.15 < operations(remat=True) / operations() < 1.4
+
+
+@pytest.mark.slow
+def test_remat_and_bfloat16_keep_the_gradients(differentiated):
+    def gradients(**keys):
+        step, arguments = differentiated(**keys)
         return np.concatenate([np.ravel(array) for array in step(*arguments)[0].values()])
 
     exact = gradients()
