@@ -4,9 +4,8 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables.scales import bin_votes
+from iqa_jax.datasets._shared import records
 from iqa_jax.labels import Scale
-
-from ._shared import records
 
 
 class Bid(Builder):

@@ -3,9 +3,8 @@ import hashlib
 from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import records
 from iqa_jax.labels import Scale
-
-from ._shared import records
 
 
 class Biq2021(Builder):

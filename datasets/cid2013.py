@@ -8,11 +8,10 @@ from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables import sheets
 from iqa_jax.databases.tables.columns import squeezed
+from iqa_jax.datasets._shared import entries_by_name, rated_names
 from iqa_jax.images.archives import File
 from iqa_jax.labels import Scale
 from iqa_jax.runtime import log
-
-from ._shared import entries_by_name, rated_names
 
 _SHEET = "CID2013 MOS"
 _REALIGNED, _UNALIGNED = "Realigned MOS", "Image set specific MOS"

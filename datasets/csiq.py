@@ -1,9 +1,8 @@
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import records
 from iqa_jax.labels import Scale
-
-from ._shared import records
 
 _SITE = "https://s2.smu.edu/~eclarson"
 _TYPES = ("awgn", "jpeg", "jpeg2000", "fnoise", "blur", "contrast")  # as in the file names

@@ -5,10 +5,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from iqa_jax.databases.generated.entries import SimilarityLabelled, png
+from iqa_jax.datasets.demo import Demo, photos
 from iqa_jax.images.archives import File
 from iqa_jax.images.decoding import decoded
-
-from .demo import Demo, photos
 
 _PAGES, _WIDTH, _HEIGHT = 24, 384, 288
 

@@ -47,6 +47,7 @@ class Distorted(Builder):
     def _from_database(self, name: str) -> Listing:
         """Each photo keeps its content's name, so it falls in the same part of each split."""
         source = open_database(name, **{key: self.options.get(key) for key in ("path", "labels")})
+        self._source_copies = source.copies
         rated = np.arange(len(source))
         rated = rated[source.column("distortion")[rated] == ""]
         if not len(rated):
@@ -60,6 +61,9 @@ class Distorted(Builder):
             best.setdefault(str(source.contents[row]), file)
         contents = {c: source.digests[source.contents == c].tolist() for c in source.all_contents}
         return replace(self._distort(list(best.items())), contents=contents)
+
+    def _copies(self) -> list[list[str]]:
+        return getattr(self, "_source_copies", [])
 
     def _distort(self, photos: list[tuple[str, File]]) -> Listing:
         entries = []

@@ -2,9 +2,8 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.generated.distortions import STRENGTHS
+from iqa_jax.datasets._shared import numbered_entry, records
 from iqa_jax.labels import Scale
-
-from ._shared import numbered_entry, records
 
 
 class Kadid10k(Builder):

@@ -3,9 +3,8 @@ from typing import Any, ClassVar
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets.distorted import Distorted
 from iqa_jax.images.decoding import SUFFIXES
-
-from .distorted import Distorted
 
 
 class Kadis700k(Distorted):

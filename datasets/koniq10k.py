@@ -5,9 +5,8 @@ import numpy as np
 from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import records
 from iqa_jax.labels import Scale
-
-from ._shared import records
 
 _ARCHIVES = "https://datasets.vqa.mmsp-kn.de/archives"
 _WITH_SPLIT = "koniq10k_distributions_sets.csv"

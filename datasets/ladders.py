@@ -8,10 +8,9 @@ from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.generated.distortions import STRENGTHS
 from iqa_jax.databases.generated.entries import distorted_entries, original
 from iqa_jax.databases.generated.similarity import mdsi
+from iqa_jax.datasets.distorted import Distorted
 from iqa_jax.images.archives import File
 from iqa_jax.labels import Scale
-
-from .distorted import Distorted
 
 # Everyday damage, from barely visible to ruinous. Half of the distortion series are of these.
 _EVERYDAY = {

@@ -3,10 +3,9 @@ from pathlib import PurePath
 from iqa_jax.databases.builder import Builder, variants
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import matlab
 from iqa_jax.errors import UserError
 from iqa_jax.labels import Scale
-
-from ._shared import matlab
 
 _FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
 _REALIGNED_URL = "https://live.ece.utexas.edu/research/quality/release2/dmos_realigned.mat"

@@ -1,9 +1,8 @@
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import matlab
 from iqa_jax.labels import Scale
-
-from ._shared import matlab
 
 
 class LiveChallenge(Builder):

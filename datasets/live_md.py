@@ -4,10 +4,9 @@ import re
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import Rated, matlab, rated_names
 from iqa_jax.labels import Scale
 from iqa_jax.runtime import log
-
-from ._shared import Rated, matlab, rated_names
 
 _PARTS = {"blurjpeg": "Part 1", "blurnoise": "Part 2"}
 

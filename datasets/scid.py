@@ -2,9 +2,8 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables import sheets
+from iqa_jax.datasets._shared import numbered_entry
 from iqa_jax.labels import Scale
-
-from ._shared import numbered_entry
 
 _TYPES = (
     *("gaussian_noise", "gaussian_blur", "motion_blur", "contrast_change", "jpeg", "jpeg2000"),

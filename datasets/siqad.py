@@ -3,9 +3,8 @@ import itertools
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import matlab, numbered_entry, rated_names
 from iqa_jax.labels import Scale
-
-from ._shared import matlab, numbered_entry, rated_names
 
 _TYPES = (
     *("gaussian_noise", "gaussian_blur", "motion_blur", "contrast_change", "jpeg", "jpeg2000"),

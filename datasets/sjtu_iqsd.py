@@ -4,10 +4,9 @@ from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.tables import sheets
+from iqa_jax.datasets._shared import matlab
+from iqa_jax.datasets.live import SLOTS
 from iqa_jax.labels import Scale
-
-from ._shared import matlab
-from .live import SLOTS
 
 _COUNTS = {"jp2k": 169, "jpeg": 175, "wn": 145, "gblur": 145, "fastfading": 145}
 _TYPES = [name for name, count in _COUNTS.items() for _ in range(count)]

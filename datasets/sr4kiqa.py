@@ -1,10 +1,9 @@
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import rated_names
 from iqa_jax.labels import Scale
 from iqa_jax.runtime import log
-
-from ._shared import rated_names
 
 
 class Sr4kiqa(Builder):

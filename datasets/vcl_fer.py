@@ -4,9 +4,8 @@ from typing import Any
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Listing
 from iqa_jax.databases.files import Files
+from iqa_jax.datasets._shared import entries_by_name, rated_names
 from iqa_jax.labels import Scale
-
-from ._shared import entries_by_name, rated_names
 
 
 class VclFer(Builder):

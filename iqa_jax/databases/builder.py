@@ -7,31 +7,26 @@ import functools
 import hashlib
 import importlib.util
 import math
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
-import filelock
-import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 from PIL import Image
 
+from iqa_jax.databases import records, snapshots
 from iqa_jax.databases.entries import PARTS, Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.download import download
-from iqa_jax.errors import UserError, listed
+from iqa_jax.errors import UsageError, UserError, listed
 from iqa_jax.images.decoding import decoded, pixel_digest
 from iqa_jax.runtime import cache_dir, in_threads, log, progress
 
-SHARD_BYTES = 128 * 2**20  # TFDS holds a whole shard in memory while it writes it
-_STORED = ("name", "score", "sos", "histogram", "reference", "distortion", "level", "split")
-
-
-class _LocalInfo(tfds.core.DatasetInfo):
-    def initialize_from_bucket(self) -> None:
-        """TFDS would ask Google's bucket about this dataset, which is not there."""
+# Of the metadata. Datasets of the first still open, but lack the votes and the near-duplicates.
+_EDITION = 2
 
 
 class _LiteralPath(type(epath.Path())):  # type: ignore[misc]
@@ -89,10 +84,19 @@ class Builder(tfds.core.ShardBasedBuilder):
                 "installed and has no Windows build. On Windows, run them in WSL; score, map and "
                 "export do not need it. Elsewhere, run `pip install array-record`."
             )
-        self._verified = False  # that what is stored was made from these options
+        self._opened = False  # whether `info` describes a snapshot, made from these options
+        asked = kwargs.pop("file_format", None)
+        self._format = records.checked_format(asked) if asked else None
         self.options = self.normalize({k: kwargs.pop(k) for k in self.OPTIONS if k in kwargs})
-        super().__init__(**{**kwargs, "file_format": "array_record"})
-        self._original_state.update(self.options)
+        super().__init__(**kwargs)
+        self._original_state.update(self.options, file_format=self._format)
+        if not self.info.metadata:
+            self.info.set_file_format(self._format or "array_record", True, True)
+        if re.search("[\udc80-\udcff]", str(self.data_dir)):
+            raise UserError(
+                f"Databases cannot be kept in {self.data_dir!a}, whose name is not UTF-8. Set "
+                "IQA_JAX_CACHE, or TFDS's data_dir, to another folder."
+            )
 
     @property
     def data_path(self) -> epath.Path:
@@ -173,64 +177,122 @@ class Builder(tfds.core.ShardBasedBuilder):
                 )
             yield listing
 
-    def download_and_prepare(self, *, download_config: Any = None, **kwargs: Any) -> None:
-        """Builds the dataset, and builds it again whenever its images or labels have changed."""
+    def download_and_prepare(
+        self, *, download_config: Any = None, file_format: Any = None, **kwargs: Any
+    ) -> None:
+        """Builds the dataset, and builds it again whenever its images or labels have changed.
+
+        Whoever is reading the dataset meanwhile goes on reading what they opened.
+
+        Args:
+            download_config: TFDS's settings. Its `manual_dir` stands in for the option `path`.
+            file_format: "array_record", which is the default, "tfrecord" or "parquet".
+            **kwargs: TFDS's other arguments.
+        """
         config = download_config or tfds.download.DownloadConfig()
-        if config.manual_dir:
+        records.check_config(config)
+        self._format = records.checked_format(file_format) if file_format else self._format
+        if config.manual_dir and "path" in self.OPTIONS:
             self.options.setdefault("path", str(Path(config.manual_dir).absolute()))
-        if not self.options and self._is_stored():
-            self.options = dict(self.info.metadata["options"])
-            if not Path(self.options.get("path", "")).exists():
-                self._verified = True
-                return  # the source is gone, so the prepared copy is all there is
-        folder = Path(self.data_dir)
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(folder.parent / ".lock"), self.listing() as self._listing:
-            self._verified = self._holds(self._listing)
-            if self._verified and not config.download_mode.overwrite_dataset:
-                return
-            for leftover in folder.parent.glob("*incomplete*"):
-                shutil.rmtree(leftover)
-            if folder.exists():  # in one step, so that no half of it is ever taken for the whole
-                shutil.rmtree(folder.rename(folder.with_name("incomplete.old")))
-            log.info("Preparing %s in %s", self.name, folder)
-            config = dataclasses.replace(config, try_download_gcs=False)
-            super().download_and_prepare(download_config=config)
-            self._verified = True
+        with snapshots.locked(Path(self.data_dir)):
+            stored = self._stored()
+            if stored and not self.options:
+                self.options = dict(stored["options"])
+                if self._is_all_there_is(stored):
+                    self._open()
+                    return
+            with self.listing() as listing:
+                entries = listing.entries[: config.max_examples_per_split]
+                self._listing = dataclasses.replace(listing, entries=entries)
+                wanted = _identity(self._listing)
+                current = wanted == {key: stored.get(key) for key in wanted}
+                if config.download_mode.overwrite_dataset or not current:
+                    self._build(dataclasses.replace(config, try_download_gcs=False), **kwargs)
+            self._open()
 
     def is_prepared(self) -> bool:
-        """From this builder's path and labels, if it has any: `tfds.data_source` asks only this."""
-        if not self._is_stored() or not self.options or self._verified:
-            return self._is_stored()
-        if not self.info.metadata:
-            self.info.read_from_directory(self.data_dir)
-        stored = self.info.metadata["options"]
-        if self.options.items() <= stored.items() and not Path(stored.get("path", "")).exists():
-            return True  # the source is gone, so the prepared copy is all there is
-        with contextlib.suppress(UserError), self.listing() as listing:
-            self._verified = self._holds(listing)
-        return self._verified
+        """Returns whether the dataset is stored, from this builder's options if it has any."""
+        if self._opened or not Path(self.data_dir).exists():
+            return self._opened
+        with snapshots.locked(Path(self.data_dir)), contextlib.suppress(UserError):
+            stored = self._stored()
+            if stored and (not self.options or self._is_all_there_is(stored)):
+                self._open()
+            elif stored:
+                with self.listing() as listing:
+                    if stored["fingerprint"] == _identity(listing)["fingerprint"]:
+                        self._open()
+        return self._opened
 
     def as_data_source(self, *args: Any, **kwargs: Any) -> Any:
-        if self._is_stored() and not self.is_prepared():
-            raise UserError(
-                f"{self.data_dir} was prepared from other images or labels. Call "
-                "download_and_prepare(), or pass another data_dir."
-            )
+        """Returns the records for random access, as every TFDS builder does."""
+        self._check_prepared()
         return super().as_data_source(*args, **kwargs)
 
-    def _is_stored(self) -> bool:
-        return Path(self.data_dir, "dataset_info.json").exists()
+    def as_dataset(self, *args: Any, **kwargs: Any) -> Any:
+        """Returns the records as a `tf.data.Dataset`, as every TFDS builder does."""
+        if not importlib.util.find_spec("tensorflow"):
+            raise UserError(
+                "tfds.load and as_dataset give a tf.data.Dataset, which needs TensorFlow. Install "
+                "it, or use tfds.data_source or as_data_source, which do not."
+            )
+        self._check_prepared()
+        return super().as_dataset(*args, **kwargs)
 
-    def _holds(self, listing: Listing) -> bool:
-        if not self._is_stored():
-            return False
-        if not self.info.metadata:  # another process built it while this one waited
-            self.info.read_from_directory(self.data_dir)
+    def _as_dataset(
+        self, split: Any, decoders: Any = None, read_config: Any = None, shuffle_files: bool = False
+    ) -> Any:
+        stored = self.info.file_format.value
+        if (asked := read_config.file_format) and records.checked_format(asked) != stored:
+            raise UsageError(
+                f"{self.data_dir} holds {stored} files. To prepare others, give file_format in "
+                "builder_kwargs."
+            )
+        if stored != "array_record":
+            return super()._as_dataset(split, decoders, read_config, shuffle_files)
+        raw = tfds.decode.DeserializeMethod.RAW_BYTES
+        source = self.as_data_source(split, deserialize_method=raw)
+        return records.as_dataset(source, self.info.features, decoders, read_config, shuffle_files)
+
+    def _check_prepared(self) -> None:
+        if not self.is_prepared():
+            found = "was prepared from other images or labels, or in another format"
+            raise UserError(
+                f"{self.data_dir} {found if Path(self.data_dir).exists() else 'is not prepared'}. "
+                "Call download_and_prepare(), or pass another data_dir."
+            )
+
+    def _stored(self) -> dict[str, Any]:
+        """The metadata of what is stored now, if that is whole and in the format asked for."""
+        self._opened = False
+        self.info.read_from_directory(self.data_dir)
+        if not self.info.metadata or self._format not in (None, self.info.file_format.value):
+            return {}
         paths = [Path(p) for split in self.info.splits.values() for p in split.filepaths]
-        stored = sum(path.stat().st_size for path in paths if path.exists())
-        whole = stored == self.info.dataset_size
-        return whole and self.info.metadata["fingerprint"] == _fingerprint(listing)
+        size = sum(path.stat().st_size for path in paths if path.exists())
+        return dict(self.info.metadata) if size == self.info.dataset_size else {}
+
+    def _is_all_there_is(self, stored: dict[str, Any]) -> bool:
+        """Whether it was prepared from these options, and their source is gone."""
+        options = stored["options"]
+        return (
+            self.options.items() <= options.items() and not Path(options.get("path", "")).exists()
+        )
+
+    def _open(self) -> None:
+        self.info.update_data_dir(str(snapshots.take(Path(self.data_dir))))
+        self._opened = True
+
+    def _build(self, config: Any, **kwargs: Any) -> None:
+        folder = Path(self.data_dir)
+        kept = self.info.file_format.value if self.info.metadata else "array_record"
+        self.info.set_file_format(self._format or kept, override=True, override_if_initialized=True)
+        for leftover in folder.parent.glob("*incomplete*"):
+            shutil.rmtree(leftover)
+        if folder.exists():  # in one step, so that no half of it is ever taken for the whole
+            shutil.rmtree(folder.rename(folder.with_name("incomplete.old")))
+        log.info("Preparing %s in %s", self.name, folder)
+        super().download_and_prepare(download_config=config, **kwargs)
 
     def _log_download_bytes(self) -> None:
         """TFDS prints these two to standard output, where results go."""
@@ -238,19 +300,13 @@ class Builder(tfds.core.ShardBasedBuilder):
     _log_download_done = _log_download_bytes
 
     def _info(self) -> tfds.core.DatasetInfo:
-        features = {
-            **dict.fromkeys(("name", "reference", "distortion", "split"), tfds.features.Text()),
-            **dict.fromkeys(("score", "sos"), _exact(())),
-            "histogram": _exact((None,)),
-            "level": np.int32,
-            "image": tfds.features.Tensor(shape=(), dtype=np.bytes_),
-        }
-        return _LocalInfo(
+        return records.LocalInfo(
             builder=self,
             description=f"{self.SUMMARY} {self.PROXY}".strip(),
             homepage=self.HOMEPAGE,
             citation=self.CITATION,
-            features=tfds.features.FeaturesDict(features),
+            features=records.features(),
+            supervised_keys=("image", "score"),
             metadata=tfds.core.MetadataDict(),
         )
 
@@ -259,7 +315,7 @@ class Builder(tfds.core.ShardBasedBuilder):
         metadata.clear()
         metadata.update(images=[], references=[], contents=listing.contents, options=self.options)
         metadata["scale"] = dataclasses.asdict(listing.scale)
-        metadata["votes"] = [entry.votes for entry in listing.entries]
+        self._config = download_config
         self._unreadable: list[str] = []
         with progress(None, f"Preparing {self.name}", total=len(listing.entries)) as self._bar:
             super()._download_and_prepare(dl_manager, download_config)
@@ -267,31 +323,37 @@ class Builder(tfds.core.ShardBasedBuilder):
             raise UserError(
                 f"Replace these images, or remove their rows:\n{listed(self._unreadable)}"
             )
-        metadata["fingerprint"] = _fingerprint(listing)
+        metadata.update(_identity(listing), copies=self._copies())
+
+    def _copies(self) -> list[list[str]]:
+        """Groups of digests that are near-duplicates. It is asked once all is stored."""
+        return []
 
     def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Any]]:
         entries = self._listing.entries
         originals = {e.reference: e.reference_image for e in entries if e.reference_image}
         references = [Entry(name, file, reference=name) for name, file in originals.items()]
         return {
-            split: [functools.partial(self._records, split, shard) for shard in _shards(members)]
+            split: [
+                functools.partial(self._examples, split, shard)
+                for shard in records.shards(members, self._config)
+            ]
             for split, members in {"images": entries, "references": references}.items()
             if members
         }
 
-    def _records(self, split: str, entries: list[Entry]) -> Iterator[tuple[str, dict[str, Any]]]:
-        for record in in_threads(functools.partial(self._record, split), entries):
+    def _examples(self, split: str, entries: list[Entry]) -> Iterator[tuple[str, dict[str, Any]]]:
+        for found in in_threads(functools.partial(self._record, split), entries):
             self._bar.update(split == "images")
-            if isinstance(record, str):
-                self._unreadable.append(record)
+            if isinstance(found, str):
+                self._unreadable.append(found)
                 continue
-            stored = {key: record[key] for key in _STORED}
-            self.info.metadata[split].append({**stored, "digest": record["digest"]})
-            histogram = np.array(record["histogram"], np.float64)
-            yield record["name"], {**stored, "histogram": histogram, "image": record["image"]}
+            self.info.metadata[split].append(found[0])
+            example = records.example(*found)
+            yield example["name"], example
 
-    def _record(self, split: str, entry: Entry) -> dict[str, Any] | str:
-        """The record, or what is wrong with its image."""
+    def _record(self, split: str, entry: Entry) -> tuple[dict[str, Any], bytes] | str:
+        """The record and the image's file, or what is wrong with them."""
         try:
             data = entry.image.read()
             with decoded(data) as image:
@@ -303,21 +365,13 @@ class Builder(tfds.core.ShardBasedBuilder):
             return f"{entry.image.path}: its score is {entry.score}"
         if entry.split not in ("", *PARTS):
             return f"{entry.image.path}: its split '{entry.split}' is none of {', '.join(PARTS)}"
-        return {key: getattr(entry, key) for key in _STORED} | {"image": data, "digest": digest}
+        return {key: getattr(entry, key) for key in records.FIELDS} | {"digest": digest}, data
 
 
-def _fingerprint(listing: Listing) -> str:
-    return hashlib.sha256(repr(listing).encode()).hexdigest()
-
-
-def _exact(shape: tuple[int | None, ...]) -> tfds.features.Tensor:
-    """TFDS would round float64 to float32 otherwise."""
-    return tfds.features.Tensor(shape=shape, dtype=np.float64, encoding="bytes")
-
-
-def _shards(entries: list[Entry]) -> list[list[Entry]]:
-    offsets = np.cumsum([0] + [entry.image.size for entry in entries[:-1]])
-    shards: dict[int, list[Entry]] = {}
-    for entry, offset in zip(entries, offsets, strict=True):
-        shards.setdefault(offset // SHARD_BYTES, []).append(entry)
-    return list(shards.values())
+def _identity(listing: Listing) -> dict[str, Any]:
+    """The part of the metadata that says whether a stored dataset is what this would store."""
+    return {
+        "fingerprint": hashlib.sha256(repr(listing).encode()).hexdigest(),
+        "votes": [entry.votes for entry in listing.entries],
+        "edition": _EDITION,
+    }

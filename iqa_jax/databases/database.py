@@ -11,12 +11,12 @@ from inspect import isabstract
 from typing import Any
 
 import numpy as np
-import tensorflow_datasets as tfds
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from iqa_jax import labels
 from iqa_jax.databases.builder import Builder
+from iqa_jax.databases.copies import joined
 from iqa_jax.errors import UsageError, UserError, check_choice
 from iqa_jax.labels import LABEL_KINDS, Labels, Scale
 from iqa_jax.registry import Registry
@@ -28,7 +28,12 @@ def _built_in() -> dict[str, type[Builder]]:
     """Each module of `iqa_jax.datasets` holds the builder of its name."""
     package = importlib.import_module("iqa_jax.datasets")
     names = [module.name for module in pkgutil.iter_modules(package.__path__)]
-    return {name: tfds.builder_cls(name) for name in names if not name.startswith("_")}
+    # Not through TFDS's registry, which stays empty while `tfds build FILE` imports a builder.
+    return {
+        name: getattr(getattr(package, name), "".join(map(str.capitalize, name.split("_"))))
+        for name in names
+        if not name.startswith("_")
+    }
 
 
 class _Builders(Registry[type[Builder]]):
@@ -111,11 +116,11 @@ class Database:
         self.builder = builder
         self.name = "/".join(filter(None, [builder.name, builder.builder_config_name]))
         self.proxy = builder.PROXY
-        metadata = builder.info.metadata
+        self._sources = builder.as_data_source()
+        self._metadata = metadata = dict(builder.info.metadata)
         self.scale = Scale(**metadata["scale"])
         self._rated = len(metadata["images"])
         self._records = metadata["images"] + metadata["references"]
-        self._sources = builder.as_data_source()
         self.names = self.column("name")
         self.digests = self.column("digest")
         self.distortions = tuple(sorted(set(self.column("distortion").tolist()) - {""}))
@@ -136,7 +141,7 @@ class Database:
     @property
     def fingerprint(self) -> str:
         """Of the pixels and labels alone: moving or touching the files does not change it."""
-        content = [self._records, self.builder.info.metadata["scale"]]
+        content = [self._records, self._metadata["scale"]]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
     @functools.cached_property
@@ -153,12 +158,25 @@ class Database:
     @property
     def all_contents(self) -> list[str]:
         """What splits are drawn from."""
-        return sorted(self.builder.info.metadata["contents"] or set(self.contents.tolist()))
+        return sorted(self._metadata["contents"] or set(self.contents.tolist()))
+
+    @property
+    def copies(self) -> list[list[str]]:
+        """Groups of digests whose pictures are re-saved or resized copies of one another."""
+        return self._metadata.get("copies", [])
+
+    @functools.cached_property
+    def copied_contents(self) -> dict[str, str]:
+        """For each content that is a near-duplicate of others, the first of them all by name."""
+        content_of = dict(zip(self.digests.tolist(), self.contents.tolist(), strict=True))
+        content_of |= {d: name for name, found in self._metadata["contents"].items() for d in found}
+        groups = joined([content_of[digest] for digest in group] for group in self.copies)
+        return {content: group[0] for group in groups for content in group}
 
     def digests_behind(self, rows: np.ndarray) -> set[str]:
         """Of these images, their references, and any pictures they were made from."""
         references = set(self.column("reference")[rows].tolist())
-        sources = self.builder.info.metadata["contents"]
+        sources = self._metadata["contents"]
         return {
             *self.digests[rows].tolist(),
             *(r["digest"] for r in self._records[len(self) :] if r["name"] in references),
@@ -167,7 +185,7 @@ class Database:
 
     def related_to(self, digests: Collection[str]) -> np.ndarray:
         """For each rated image: whether one of these pictures has its content, or is its source."""
-        sources = self.builder.info.metadata["contents"]
+        sources = self._metadata["contents"]
         known = set(digests)
         made_from = [name for name, found in sources.items() if not known.isdisjoint(found)]
         same = self.contents[np.isin(self.digests, list(known))].tolist()

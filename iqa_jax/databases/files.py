@@ -2,13 +2,17 @@
 
 import collections
 import contextlib
+import os
 import re
 import unicodedata
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
 from iqa_jax.errors import UserError, listed
 from iqa_jax.images.archives import ARCHIVE_SUFFIXES, File, members, on_disk, walk
 from iqa_jax.images.decoding import SUFFIXES
+
+_ABSOLUTE = re.compile(r"[\\/]|[a-zA-Z]:")  # perhaps from another machine, so any end may fit
 
 
 def _parts(name: str) -> list[str]:
@@ -16,9 +20,59 @@ def _parts(name: str) -> list[str]:
     return [part for part in re.split(r"[\\/]", folded) if part not in ("", ".")]
 
 
-def _shared_tail(a: list[str], b: list[str]) -> int:
-    pairs = list(zip(reversed(a), reversed(b), strict=False))
-    return next((count for count, (x, y) in enumerate(pairs) if x != y), len(pairs))
+def _tails(path: str) -> Iterator[str]:
+    parts = path.split("/")
+    return ("/".join(parts[start:]) for start in range(len(parts)))
+
+
+class _Index:
+    """Files by their name, and by the end of their folder's path."""
+
+    def __init__(self) -> None:
+        self._within: dict[tuple[str, ...], list[File]] = collections.defaultdict(list)
+        self._whole: dict[tuple[str, ...], list[File]] = collections.defaultdict(list)
+
+    def add(self, files: Iterable[File]) -> None:
+        for file in files:
+            *folders, base = _parts(file.path) or [""]
+            name, keys = PurePosixPath(base), {base}
+            if name.suffix in SUFFIXES:
+                keys.add(name.stem)
+                if name.stem.isdecimal():  # a spreadsheet turns 007 into 7
+                    keys.add(f"/{int(name.stem)}")
+            for key in keys:
+                self._whole[*folders, key].append(file)
+                for start in range(len(folders) + 1):
+                    self._within[*folders[start:], key].append(file)
+
+    def find(self, name: str) -> File | None:
+        *folders, base = _parts(name) or [""]
+        key = base if (base,) in self._within else f"/{base}"
+        for start in range(len(folders) + 1):
+            tail = (*folders[start:], key)
+            # One path must end in the other, or blur/1.png would be taken for sharp/1.png.
+            if start:
+                found = (self._within if _ABSOLUTE.match(name) else self._whole).get(tail)
+            else:
+                found = self._whole.get(tail) or self._within.get(tail)
+            if found:
+                return _only(name, [f for f in found if f.path == name.replace("\\", "/")] or found)
+        return None
+
+
+def _only(name: str, files: list[File]) -> File:
+    first, *others = files
+    if any(other.size != first.size or other.read() != first.read() for other in others):
+        paths = ", ".join(file.path for file in files[:4])
+        raise UserError(f"'{name}' fits several files ({paths}); give its folder and extension")
+    return first
+
+
+def name_finder(names: Iterable[str]) -> Callable[[str], str | None]:
+    """Finds a name among `names` as `Files.find` does among files."""
+    index = _Index()
+    index.add(File(name, number, "", bytes) for number, name in enumerate(dict.fromkeys(names)))
+    return lambda name: file.path if (file := index.find(name)) else None
 
 
 class Files(contextlib.ExitStack):
@@ -44,7 +98,7 @@ class Files(contextlib.ExitStack):
         self.root = root
         self.given_labels = on_disk(labels) if labels else None
         self.all: list[File] = []
-        self._by_name: dict[str, list[File]] = collections.defaultdict(list)
+        self._index = _Index()
         self._homes = [root, labels.parent] if labels else [root]
         self._missing: list[str] = []
         self._hints: list[str] = []
@@ -95,49 +149,23 @@ class Files(contextlib.ExitStack):
     def open_archives(self) -> bool:
         """Whether there were any left."""
         packed, self._packed = self._packed, []
-        loose = list(self.all)
+        # What lies unpacked beside its archive is taken from there.
+        loose = {tail for file in self.all for tail in _tails(file.path)} if packed else set()
         for path in packed:
             try:
-                self._add([f for f in members(path, self) if not self._is_among(f, loose)])
+                self._add([f for f in members(path, self) if f.path not in loose])
             except UserError as error:
                 self._hints.append(str(error))
         return bool(packed)
 
-    def _is_among(self, packed: File, loose: list[File]) -> bool:
-        twins = self._by_name.get(_parts(packed.path)[-1], [])
-        return any(f"/{f.path}".endswith(f"/{packed.path}") and f in loose for f in twins)
-
     def _add(self, files: list[File]) -> None:
         self.all += files
-        for file in files:
-            name = PurePosixPath(_parts(file.path)[-1])
-            keys = {name.name}
-            if name.suffix in SUFFIXES:
-                keys.add(name.stem)
-                if name.stem.isdecimal():  # a spreadsheet turns 007 into 7
-                    keys.add(f"/{int(name.stem)}")
-            for key in keys:
-                self._by_name[key].append(file)
+        self._index.add(files)
 
     def _best(self, name: str) -> File | None:
-        *folders, base = _parts(name) or [""]
-        foreign = re.match(r"[\\/]|[a-zA-Z]:", name)  # an absolute path, perhaps from elsewhere
-        if foreign and Path(name).is_file() and not Path(name).is_relative_to(self.root):
-            return None
-        ranked = collections.defaultdict(list)
-        for file in self._by_name.get(base) or self._by_name.get(f"/{base}", []):
-            own = _parts(file.path)[:-1]
-            shared = _shared_tail(folders, own)
-            # One path must end in the other, or blur/1.png would be taken for sharp/1.png.
-            if foreign or shared == min(len(folders), len(own)):
-                ranked[file.path == name.replace("\\", "/"), shared, own == folders].append(file)
-        if not ranked:
-            return None
-        first, *others = ranked[max(ranked)]
-        if any(other.size != first.size or other.read() != first.read() for other in others):
-            paths = ", ".join(file.path for file in [first, *others][:4])
-            raise UserError(f"'{name}' fits several files ({paths}); give its folder and extension")
-        return first
+        if _ABSOLUTE.match(name) and os.path.isfile(name):  # noqa: PTH113
+            return self._index.find(name) if Path(name).is_relative_to(self.root) else None
+        return self._index.find(name)
 
     def _outside(self, name: str) -> File | None:
         for home in self._homes:

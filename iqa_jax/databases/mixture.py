@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from iqa_jax.databases.database import Database, open_database
 from iqa_jax.databases.splits import PARTS, Split, make_splits
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.labels import Labels
+from iqa_jax.runtime import log
 
 # Databases give one kind of damage many names. The first pattern that matches is its family.
 _FAMILIES = ("blur", "noise|^a?w[gn]", "2000|2k|fastfading", "jpeg")
@@ -22,6 +24,13 @@ def open_databases(config: Mapping[str, Any]) -> dict[str, Database]:
     for section in sorted(key for key in config if re.fullmatch(r"data\d*", key)):
         options = dict(config[section])
         if opened and not options["name"]:
+            # No error: a preset's database is switched off by its name alone.
+            if (path := options["path"] or options["labels"]) and Path(path).expanduser().exists():
+                log.warning(
+                    "%s is not trained on, because %s.name is empty. For your own images, set "
+                    "--config.%s.name=folder.",
+                    *(path, section, section),
+                )
             continue
         if opened and options["name"] in ("distorted", "ladders") and not options["path"]:
             photos = [key for key, db in opened.items() if "" in db.column("distortion")[: len(db)]]

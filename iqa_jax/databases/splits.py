@@ -143,11 +143,28 @@ def leave_one_out(
     return Split(train[unseen[train]], validation[unseen[validation]], test, held_out)
 
 
+def _contents(database: Database, near_duplicates: bool) -> tuple[np.ndarray, list[str]]:
+    """The content of each rated image, and all that splits are drawn from."""
+    first = database.copied_contents if near_duplicates else {}
+    contents = database.contents[: len(database)].tolist()
+    population = sorted({first.get(content, content) for content in database.all_contents})
+    if first and not database.proxy:
+        copy = next(content for content in first if first[content] != content)
+        log.warning(
+            "%s: %d images look like copies of one another, such as '%s' and '%s'. Copies stay in "
+            "one part of each split, which leaves %d different pictures. If they are not copies, "
+            "set --config.protocol.near_duplicates=false.",
+            *(database.name, sum(c in first for c in contents), first[copy], copy, len(population)),
+        )
+    return np.array([first.get(content, content) for content in contents]), population
+
+
 def make_splits(database: Database, count: int, seed: int, protocol: Any) -> list[Split]:
     """`protocol` is the config's section of that name. The last of kfold's splits has no test."""
     check_choice("protocol.name", protocol.name, PROTOCOLS)
     rated = slice(len(database))
-    contents, parts = database.contents[rated], database.column("split")[rated]
+    contents, population = _contents(database, protocol.get("near_duplicates", False))
+    parts = database.column("split")[rated]
     own = protocol.name == "auto" and database.builder.OWN_SPLIT and (parts != "").all()
     shares = {"validation": protocol.validation, "least": protocol.validation_contents}
     if protocol.name == "kfold":
@@ -157,11 +174,11 @@ def make_splits(database: Database, count: int, seed: int, protocol: Any) -> lis
                 "splits=1, and the number of folds with protocol.folds."
             )
         folds = protocol.get("folds", 5)
-        splits = kfold_splits(contents, seed, folds, population=database.all_contents, **shares)
+        splits = kfold_splits(contents, seed, folds, population=population, **shares)
     elif own or protocol.name == "official":
         splits = [official_split(parts, contents, seed, i, **shares) for i in range(count)]
     else:
-        shares |= {"test": protocol.test, "population": database.all_contents}
+        shares |= {"test": protocol.test, "population": population}
         splits = [random_split(contents, seed, i, **shares) for i in range(count)]
     if protocol.name == "leave_one_distortion_out":
         if len(database.distortions) < 2:

@@ -12,7 +12,7 @@ import tensorflow_datasets as tfds
 from tensorflow_datasets.core import shuffle
 
 from iqa_jax.cli import main
-from iqa_jax.databases import builder
+from iqa_jax.databases import builder, records
 from iqa_jax.databases.database import builders, open_database
 from iqa_jax.download import download
 from iqa_jax.errors import UserError
@@ -119,7 +119,7 @@ def test_without_array_record_the_error_says_what_works(rated, monkeypatch, caps
 
 
 def test_a_large_split_needs_no_tensorflow(own, monkeypatch):
-    monkeypatch.setattr(builder, "SHARD_BYTES", 20_000)
+    monkeypatch.setattr(records, "SHARD_BYTES", 20_000)
     monkeypatch.setattr(shuffle, "MAX_MEM_BUFFER_SIZE", 1000)
     database = open_database("folder", path=own)
     assert database.builder.info.splits["images"].num_shards > 5

@@ -8,6 +8,8 @@ import json
 import math
 import re
 import unicodedata
+import zipfile
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +28,8 @@ CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "cp866", "mac_roman"),
 )
+_MOST_CELLS, _MOST_BYTES = 12_000_000, 2**29  # of a workbook's sheet, and of all of it unpacked
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>""")
 _JSON = r"\s*(\{|\[\s*[\[{\]])"
 # What chat programs and people put around JSON: a Markdown fence, or a line of comment.
 _NOT_JSON = re.compile(r"^[ \t]*(?:(```|~~~).*|(?://|#).*|/\*(?s:.*?)\*/)", re.MULTILINE)
@@ -107,14 +111,34 @@ def _cuts(text: str) -> Iterator[list[Row]]:
 
 def _workbook(file: File, data: bytes) -> Iterator[Sheet]:
     try:
+        if data.startswith(b"PK"):
+            _check_extent(file, zipfile.ZipFile(io.BytesIO(data)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         for name in book.sheet_names:
-            grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            yield Sheet(name, _rows(enumerate(grid, 1)))
-    except CalamineError as error:
+            grid = enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)
+            yield Sheet(name, _rows((n, row) for n, row in grid if row.count("") < len(row)))
+    except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise UserError(
             f"{file.path} is not a readable workbook ({error}). Save it again."
         ) from error
+
+
+def _check_extent(file: File, book: zipfile.ZipFile) -> None:
+    """A sheet is read as one rectangle, however few of its cells are filled."""
+    parts = [part for part in book.infolist() if part.filename.endswith(".xml")]
+    if sum(part.file_size for part in parts) > _MOST_BYTES:
+        raise UserError(f"{file.path} unpacks to over {_MOST_BYTES >> 20} MiB. Save it as CSV.")
+    for part in parts:
+        rows, letters = 0, b""
+        for cell in _FILLED_CELL.finditer(book.read(part)):
+            rows = max(rows, int(cell[2]))
+            letters = max(letters, cell[1], key=lambda name: (len(name), name))
+        columns = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+        if rows * columns > _MOST_CELLS:
+            raise UserError(
+                f"A sheet of {file.path} reaches to column {letters.decode()} and row {rows}, "
+                f"which is over {_MOST_CELLS:,} cells. Delete the stray cells, or save it as CSV."
+            )
 
 
 def _rows(numbered: Any) -> list[Row]:
