@@ -43,6 +43,12 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         files.append(File.generated(config, page, content=text))
 
 
+def on_page_markdown(markdown: str, **_: object) -> str:
+    for name, page in _FROM_ROOT.items():
+        markdown = markdown.replace(f"../{name})", f"{page})")
+    return markdown
+
+
 def _relinked(text: str) -> str:
     """With links as seen from docs/."""
 
