@@ -98,7 +98,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     _spare_the_collector()
     try:
         with printing_as_text():
-            return _commands()[arguments.command].run(arguments)
+            status = _commands()[arguments.command].run(arguments)
+        sys.stdout.flush()  # at exit, a closed pipe or a full disk would give Python's own message
+        return status
     except UserError as error:
         log.error("error: %s", error)
         return error.exit_status

@@ -69,7 +69,7 @@ def test_dcq_minimum_lies_outside_the_target(seed):
 def test_ties_stay_ties_inside_a_compiled_step():
     tied = jnp.full(64, 0.7531)
     gradient = jax.jit(jax.grad(lambda p, t: losses.qualitative_alignment(10 * p, 10 * t)))
-    assert not gradient(jnp.linspace(0, 1, 64), tied.at[0].add(0.1))[1:].std() > 1e-9
+    assert gradient(jnp.linspace(0, 1, 64), tied.at[0].add(0.1))[1:].std() <= 1e-9
 
 
 @given(seeds)
@@ -135,3 +135,37 @@ def test_kl_against_an_integral():
     expected = integrate.quad(lambda x: ours.pdf(x) * (ours.logpdf(x) - standard.logpdf(x)), -9, 9)
     found = losses.kl_from_standard_normal(jnp.array(0.7), jnp.array(0.25))
     assert found == pytest.approx(expected[0], rel=1e-5)
+
+
+def test_triplet_stops_at_the_margin_unless_it_is_soft():
+    anchor, near, far = jnp.zeros((1, 2)), jnp.array([[3.0, 4]]), jnp.array([[0, 8.0]])
+    assert losses.triplet(anchor, near, far, margin=1)[0] == 0
+    soft = losses.triplet(anchor, near, far, margin=1, soft=True)[0]
+    assert soft == pytest.approx(np.log(1 + np.exp(-2)))
+
+
+def test_mmd_pulls_the_sets_together_and_not_the_bandwidth_apart():
+    """The bandwidth follows the data, so a gradient through it would be blind to their scale."""
+    x, y = np.random.RandomState(0).normal(size=(2, 4, 6)) + np.array([0, 3])[:, None, None]
+    assert jax.grad(lambda scale: losses.gaussian_mmd(scale * x, scale * y))(1.0) > 0.1
+
+
+def test_a_spread_under_the_floor_is_divided_by_the_floor():
+    # Over a floor of 4, the predictions become -1/4 and 1/4. The targets' spread is above it.
+    predicted, target = jnp.array([-1.0, 1]), jnp.array([0.0, 10])
+    assert losses.norm_in_norm(predicted, target, floor=4) == pytest.approx(3 / 8)
+    assert losses.plcc(predicted, target, floor=4) == pytest.approx(3 / 8)
+    assert losses.range_norm_in_norm(predicted, target, floor=4) == pytest.approx(1 / 16)
+
+
+def test_kl_is_finite_without_variance():
+    found = losses.kl_from_standard_normal(jnp.zeros(1), jnp.zeros(1), floor=np.exp(-9))
+    assert found[0] == pytest.approx(4, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "loss", [losses.earth_movers, losses.gaussian_mmd, losses.kl_from_standard_normal]
+)
+def test_one_row_is_not_broadcast_against_many(loss):
+    with pytest.raises(ValueError, match="one shape"):
+        loss(jnp.ones((4, 5)), jnp.ones((1, 5)))
