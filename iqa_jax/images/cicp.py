@@ -1,4 +1,4 @@
-"""Colour that code points describe (ITU-T H.273; CICP or NCLX in files): wide gamuts, and HDR."""
+"""Colour that numbers describe: code points (ITU-T H.273; CICP or NCLX in files), or a gamma."""
 
 import functools
 from collections.abc import Callable
@@ -15,11 +15,14 @@ _HLG_PEAK, _HLG_GAMMA = 1000, 1.2  # BT.2100's reference display
 _KNEE = 0.5  # of white: tone mapping leaves what is darker as it is
 _BAND = 2**18  # pixels converted at a time
 
+_NEAR_GAMMA, _NEAR_PRIMARY = 0.05, 0.01  # so near, they are meant as sRGB's
+
+Primaries = tuple[tuple[float, float], ...]  # x and y of red, green, blue and white
 _D65, _C = (0.3127, 0.3290), (0.310, 0.316)
 _BT709 = ((0.64, 0.33), (0.30, 0.60), (0.15, 0.06), _D65)
 _BT601 = ((0.63, 0.34), (0.31, 0.595), (0.155, 0.07), _D65)
 _P3 = ((0.68, 0.32), (0.265, 0.69), (0.15, 0.06))
-_PRIMARIES = {  # x and y of red, green, blue and white
+_PRIMARIES: dict[int, Primaries] = {
     **dict.fromkeys((0, 1, 2), _BT709),  # 0 and 2 leave it unsaid
     4: ((0.67, 0.33), (0.21, 0.71), (0.14, 0.08), _C),
     5: ((0.64, 0.33), (0.29, 0.60), (0.15, 0.06), _D65),
@@ -78,24 +81,53 @@ class Cicp(NamedTuple):
         return same and self.full_range
 
 
-def to_srgb(pixels: np.ndarray, code: Cicp, bits: int) -> Image.Image:
+class Gamma(NamedTuple):
+    """Samples that are light to some power, as a PNG's gAMA and cHRM describe them."""
+
+    power: float | None  # None for sRGB's curve
+    primaries: Primaries
+
+    @classmethod
+    def of(cls, power: float | None, points: tuple[float, ...] | None) -> "Gamma | None":
+        """None for sRGB. `points` are cHRM's, with white first. What is senseless is left out."""
+        power = power if power and 0.1 <= power <= 10 else None
+        primaries: Primaries = _BT709
+        if points and len(points) == 8:
+            white, *corners = zip(points[::2], points[1::2], strict=True)
+            apart = np.abs(np.subtract([*corners, white], _BT709)).max() > _NEAR_PRIMARY
+            primaries = (*corners, white) if apart and _encloses(corners, white) else _BT709
+        usual = power is None or abs(2.2 * power - 1) <= _NEAR_GAMMA
+        return None if usual and primaries is _BT709 else cls(power, primaries)
+
+
+def _encloses(corners: list[tuple[float, float]], white: tuple[float, float]) -> bool:
+    triangle = np.array([(x, y, 1) for x, y in corners]).T
+    if abs(np.linalg.det(triangle)) < 1e-3 or not (triangle[1].all() and white[1]):
+        return False
+    return bool((np.linalg.solve(triangle, (*white, 1)) > 0).all())
+
+
+def to_srgb(pixels: np.ndarray, space: Cicp | Gamma, bits: int) -> Image.Image:
     """`pixels` are unsigned integers: grey or RGB, then perhaps alpha."""
+    pixels, signal = np.atleast_3d(pixels), np.arange(2**bits) / (2**bits - 1)
+    code = space if isinstance(space, Cicp) else Cicp(1, 13)
     if code.primaries not in _PRIMARIES or code.transfer not in _TRANSFERS:
         raise ImageError(
             f"its colours (CICP primaries {code.primaries}, transfer {code.transfer}) are not "
             "supported; convert it to sRGB"
         )
-    pixels, top = np.atleast_3d(pixels), 2**bits - 1
-    signal = np.arange(top + 1) / top
     if not code.full_range:
-        signal = ((np.arange(top + 1) / 2 ** (bits - 8) - 16) / 219).clip(0, 1)
-    table = _TRANSFERS[code.transfer](signal).astype(np.float32)
+        signal = ((np.arange(2**bits) / 2 ** (bits - 8) - 16) / 219).clip(0, 1)
+    power, primaries = space if isinstance(space, Gamma) else (None, _PRIMARIES[code.primaries])
+    table = (signal ** (1 / power) if power else _TRANSFERS[code.transfer](signal)).astype(
+        np.float32
+    )
     colours = pixels[..., : 3 if pixels.shape[-1] > 2 else 1]
     peak = _displayed(table[np.full(3, colours.max())], code).max() if code.is_hdr else 1
 
     def light(band: np.ndarray) -> np.ndarray:
         shown = _displayed(np.broadcast_to(table[band], (*band.shape[:2], 3)), code)
-        return _tone_mapped(shown @ _matrix(code.primaries).T, peak)
+        return _tone_mapped(shown @ _matrix(primaries).T, peak)
 
     image = from_light(colours, light)
     if pixels.shape[-1] in (2, 4):
@@ -123,7 +155,7 @@ def _srgb_levels() -> np.ndarray:
 def _displayed(light: np.ndarray, code: Cicp) -> np.ndarray:
     if code.transfer != _HLG:
         return light
-    luminance = light @ _to_xyz(code.primaries)[1].astype(np.float32)
+    luminance = light @ _to_xyz(_PRIMARIES[code.primaries])[1].astype(np.float32)
     return _HLG_PEAK / _WHITE * light * np.expand_dims(luminance, -1) ** (_HLG_GAMMA - 1)
 
 
@@ -136,15 +168,14 @@ def _tone_mapped(light: np.ndarray, peak: float) -> np.ndarray:
     return light * (_KNEE + (1 - _KNEE) * over * (1 + over / most**2) / (1 + over)) / level
 
 
-@functools.cache
-def _to_xyz(primaries: int) -> np.ndarray:
-    corners = np.array([(x / y, 1, (1 - x - y) / y) for x, y in _PRIMARIES[primaries]]).T
+def _to_xyz(primaries: Primaries) -> np.ndarray:
+    corners = np.array([(x / y, 1, (1 - x - y) / y) for x, y in primaries]).T
     return corners[:, :3] * np.linalg.solve(corners[:, :3], corners[:, 3])
 
 
-@functools.cache
-def _matrix(primaries: int) -> np.ndarray:
+@functools.lru_cache(maxsize=16)
+def _matrix(primaries: Primaries) -> np.ndarray:
     """To sRGB's primaries, with white adapted to white."""
-    source, target = (_BRADFORD @ _to_xyz(code) for code in (primaries, 1))
+    source, target = (_BRADFORD @ _to_xyz(points) for points in (primaries, _BT709))
     adapted = source * (target.sum(1) / source.sum(1))[:, None]
     return np.linalg.solve(target, adapted).astype(np.float32)

@@ -4,25 +4,27 @@ import contextlib
 import hashlib
 import io
 import os
-import threading
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import Image, UnidentifiedImageError
 
-from iqa_jax.images import cicp, formats, icc, stores
-from iqa_jax.images.formats import heif, raw, tiff
-from iqa_jax.images.limits import MAX_PIXELS, TOO_LARGE, ImageError, check_size
+from iqa_jax.images import colour, formats, stores
+from iqa_jax.images.formats import raw, tiff
+from iqa_jax.images.formats.base import orientation
+from iqa_jax.images.limits import MAX_PIXELS, MAX_TEXT_BYTES, TOO_LARGE, ImageError
 from iqa_jax.images.pixels import as_array, from_array, is_array, to_eight_bits
+from iqa_jax.images.reading import Reading
+from iqa_jax.images.transparency import flattened
 
 ImageLike = (
     str | os.PathLike[str] | bytes | bytearray | memoryview | IO[bytes] | Image.Image | np.ndarray
 )
 
-_LARGE_PIXELS = 50_000_000
 SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".gif"}
     | {".avif", ".heic", ".heif", ".hif", ".jp2", ".ppm", ".pgm"}
@@ -38,7 +40,8 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-_one_large_image = threading.RLock()
+_ORIENTING = re.compile(rb"eXIf|Xt(exif|Raw profile type exif|XML:com.adobe.xmp)")  # PNG chunks
+_CORRECTED = "iqa_jax.corrected"  # a key of a decoded picture's `info`
 
 # Pillow's own limit, which is lower than ours, can only be set for the whole program.
 if Image.MAX_IMAGE_PIXELS is not None:
@@ -47,22 +50,22 @@ warnings.filterwarnings("ignore", f".*limit of {MAX_PIXELS} ", Image.Decompressi
 
 
 @contextlib.contextmanager
-def decoded(source: ImageLike) -> Iterator[Image.Image]:
-    """The picture in `source`. While a very large one is held, other threads wait with theirs."""
+def decoded(source: ImageLike, *, as_released: bool = False) -> Iterator[Image.Image]:
+    """The picture in `source`. While a very large one is held, other threads wait with theirs.
+
+    `as_released` leaves out the corrections, for `released_digest`.
+    """
     with contextlib.ExitStack() as stack:
-
-        def admit(width: int, height: int) -> None:
-            check_size(width, height)
-            if width * height > _LARGE_PIXELS:
-                stack.enter_context(_one_large_image)
-
+        reading = Reading(stack, as_released)
         with explained():
             if file := _file(source, stack):
-                image = formats.read(file, admit)
+                image = formats.read(file, reading)
             else:
                 image = source if isinstance(source, Image.Image) else _from_object(source)
-                admit(*image.size)
-            image = _standardize(image, ours=image is not source)
+                reading.admit(*image.size)
+            image = _standardize(image, reading, ours=image is not source)
+        if reading.corrected:
+            image.info[_CORRECTED] = True
         yield image
 
 
@@ -79,9 +82,10 @@ def explained() -> Iterator[None]:
 
 def untouched_file(image: Image.Image) -> IO[bytes] | None:
     """The file of a still picture that was only opened. It tells more than Pillow passes on."""
-    unread = getattr(image, "tile", None) and not getattr(image, "decoderconfig", None)
+    reduced = getattr(image, "decoderconfig", None) or getattr(image, "_reduce", 0)
+    unread = getattr(image, "tile", None) and not reduced
     still = not getattr(image, "is_animated", False)
-    if unread and still and image.format in ("JPEG", "PNG", "TIFF", "AVIF"):
+    if unread and still and image.format in ("JPEG", "PNG", "TIFF", "AVIF", "JPEG2000"):
         if getattr(image, "fp", None) is None or getattr(image.fp, "closed", False):  # type: ignore[attr-defined]
             raise ImageError("its file was closed before it was read; pass the path instead")
         return image.fp  # type: ignore[attr-defined]
@@ -118,10 +122,10 @@ def looks_like_image(path: Path) -> bool:
 def describe(content: bytes) -> tuple[int, int, str]:
     """A file's upright width and height, and its format. The common formats are not decoded."""
     name = formats.name_of(content[: formats.HEAD]) or ""
-    if name in ("JPEG", "PNG", "WEBP", "GIF", "BMP") and (name != "PNG" or b"eXIf" not in content):
+    late_tags = name == "PNG" and _ORIENTING.search(content, content.find(b"IDAT"))
+    if name in ("JPEG", "PNG", "WEBP", "GIF", "BMP") and not late_tags:
         with explained(), Image.open(io.BytesIO(content), formats=[name]) as image:
-            turn = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
-            width, height = image.size[:: -1 if turn in (5, 6, 7, 8) else 1]
+            width, height = image.size[:: -1 if orientation(image) > 4 else 1]
             return width, height, name
     with decoded(content) as picture:
         return *picture.size, name
@@ -135,11 +139,35 @@ def pixel_digest(image: Image.Image) -> str:
     return digest.hexdigest()[:32]
 
 
+def released_digest(source: ImageLike, image: Image.Image) -> str | None:
+    """The digest by which earlier releases' workdirs and checkpoints know a picture.
+
+    Different pictures may share it: to those releases, all white logos were an empty page.
+
+    Args:
+        source: A file.
+        image: What `decoded` makes of it.
+
+    Returns:
+        None if that is `pixel_digest(image)`, as for most files, or if they refused the file.
+    """
+    if not image.info.get(_CORRECTED):
+        return None
+    try:
+        with decoded(source, as_released=True) as former:
+            digest = pixel_digest(former)
+    except ImageError:
+        return None
+    return None if digest == pixel_digest(image) else digest
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, Image.DecompressionBombError):
         return TOO_LARGE
     if isinstance(error, UnidentifiedImageError):
         return "damaged image: its header cannot be read"
+    if "MAX_TEXT_" in str(error):
+        return f"more than {MAX_TEXT_BYTES // 2**20} MiB of text or profile; strip its metadata"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
     return f"damaged image: {' '.join(str(error).split())}"
@@ -168,21 +196,21 @@ def _from_object(source: Any) -> Image.Image:
     return from_array(as_array(source))
 
 
-def _standardize(image: Image.Image, ours: bool) -> Image.Image:
+def _standardize(image: Image.Image, reading: Reading, ours: bool) -> Image.Image:
     image.load()
-    turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    turn = _UPRIGHT.get(orientation(image))
     info = dict(image.info)
 
     def with_its_tags(image: Image.Image) -> Image.Image:
-        result = tiff.as_meant(image)
+        result = tiff.as_meant(image, reading)
         info["icc_profile"] = result.info.get("icc_profile")
         return result
 
     steps: list[Callable[[Image.Image], Image.Image]] = [
         with_its_tags,
         to_eight_bits,
-        lambda image: _to_srgb(image, info),
-        _on_white,
+        lambda image: colour.to_srgb(image, info, reading),
+        lambda image: flattened(image, reading),
         lambda image: image if turn is None else image.transpose(turn),
     ]
     for step in steps:
@@ -193,19 +221,3 @@ def _standardize(image: Image.Image, ours: bool) -> Image.Image:
             result.info = {}  # or decoding it again would turn and recolour it again
             image, ours = result, True
     return image
-
-
-def _to_srgb(image: Image.Image, info: dict[Any, Any]) -> Image.Image:
-    profile = info.get("icc_profile")
-    code = icc.hdr_code(profile) if profile else heif.colour(info)
-    if code and image.mode != "CMYK":
-        return cicp.to_srgb(np.asarray(image), code, 8)
-    return icc.to_srgb(image, profile) if profile else image
-
-
-def _on_white(image: Image.Image) -> Image.Image:
-    if not image.mode.endswith("A"):
-        return image if image.mode == "RGB" else image.convert("RGB")
-    page = Image.new("RGB", image.size, "white")
-    page.paste(image, mask=image)
-    return page

@@ -7,8 +7,9 @@ import collections
 import dataclasses
 import itertools
 import os
+import posixpath
 from collections.abc import Callable, Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, Literal
 
 from iqa_jax.errors import UserError
@@ -129,7 +130,7 @@ def is_image(path: str) -> bool:
     """Of a file that was not named. In a store, only one without an extension is looked into."""
     if not stores.is_address(path):
         return looks_like_image(Path(path))
-    if PurePosixPath(stores.name_of(path)).suffix:
+    if _suffix(stores.name_of(path)):
         return _named_as_image(path)
     try:
         with stores.open_file(path) as file:
@@ -138,8 +139,12 @@ def is_image(path: str) -> bool:
         return False
 
 
+def _suffix(name: str) -> str:
+    return posixpath.splitext(name)[1].lower()  # pathlib would intern each of millions of names
+
+
 def _named_as_image(path: str) -> bool:
-    return PurePosixPath(stores.name_of(path)).suffix.lower() in ALL_SUFFIXES
+    return _suffix(stores.name_of(path)) in ALL_SUFFIXES
 
 
 def _packing(path: str) -> Kind | None:
@@ -237,7 +242,7 @@ def _in_archive(path: str) -> Iterator[Source]:
 
 def _role(member: archives.Member) -> str:
     """A key of `_PASSED_OVER`, "image" or "other"."""
-    if PurePosixPath(member.path).suffix.lower() in ALL_SUFFIXES:
+    if _suffix(member.path) in ALL_SUFFIXES:
         return "image"
     if member.open is None:
         return "link"

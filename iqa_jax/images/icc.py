@@ -32,6 +32,7 @@ def hdr_code(profile: bytes) -> Cicp | None:
     return None
 
 
+@functools.lru_cache(maxsize=16)
 def linear_to_srgb(profile: bytes, mode: str) -> np.ndarray | None:
     """If the profile is of linear light, which 8 bits cannot hold, the matrix to sRGB's light."""
     transform = _transform(profile, mode)

@@ -46,7 +46,7 @@ def name_of(path: str) -> str:
     """The last part of a path or an address, without a web address's query."""
     if path.startswith(("http://", "https://")):
         path = urllib.parse.urlsplit(path).path
-    return Path(path).name
+    return os.path.basename(path.rstrip("/"))  # noqa: PTH119
 
 
 def status(path: str) -> Status:

@@ -10,10 +10,10 @@ import numpy as np
 import pillow_heif
 import pyarrow.parquet
 import tifffile
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from iqa_jax.images.decoding import decoded
-from tests.helpers import picture
+from tests.helpers import encode, picture
 
 pillow_heif.register_heif_opener()  # with the encoder
 
@@ -66,3 +66,22 @@ def pack(path, members):
 def parquet(path, table, **options):
     pyarrow.parquet.write_table(table, path, **options)
     return path
+
+
+def srgb(light):
+    return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+
+
+def logo(colour, shift=0):
+    """A ring and a bar on transparency. A second colour is the bar's."""
+    ring, bar = colour if isinstance(colour, list) else [colour] * 2
+    image = Image.new("RGBA", (64, 48))
+    draw = ImageDraw.Draw(image)
+    draw.ellipse((4, 12, 26, 34), outline=ring, width=3)
+    draw.rectangle((32, 4 + shift, 60, 18 + shift), outline=bar, width=3)
+    return image
+
+
+def faded(image, shares, format, **options):
+    first, *others = (image.point(lambda level, share=share: level * share) for share in shares)
+    return encode(first, format, save_all=True, append_images=others, **options)

@@ -10,7 +10,7 @@ from PIL import Image, ImageCms
 
 from iqa_jax.images.decoding import ImageError
 from tests.helpers import FIXTURES, encode
-from tests.images.files import SMOOTH, gap, linear, pixels, png_chunks, tiff
+from tests.images.files import SMOOTH, gap, linear, pixels, png_chunks, srgb, tiff
 
 # From sRGB's primaries: ITU-R BT.2087, and SMPTE EG 432-1.
 BT2020 = np.array([[0.6274, 0.3293, 0.0433], [0.0691, 0.9195, 0.0114], [0.0164, 0.088, 0.8956]])
@@ -30,16 +30,12 @@ def hlg(light):
     return np.where(scene <= 1 / 12, np.sqrt(3 * scene), upper)
 
 
-def gamma(light):
-    return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
-
-
 DIM = Image.eval(SMOOTH, lambda level: level * 7 // 8)  # so that nothing needs tone mapping
 SIGNALS = {
     (9, 16): pq(linear(DIM) @ BT2020.T),
     (9, 18): hlg(linear(DIM) @ BT2020.T),
-    (9, 14): gamma(linear(DIM) @ BT2020.T),
-    (12, 13): gamma(linear(DIM) @ P3.T),
+    (9, 14): srgb(linear(DIM) @ BT2020.T),
+    (12, 13): srgb(linear(DIM) @ P3.T),
     (1, 8): linear(DIM),
 }
 
@@ -89,7 +85,7 @@ def test_jpeg_xl():
 def test_highlights_are_compressed_and_shadows_stay():
     light = np.array([[0.05, 0.2, 0.5, 1, 2, 3, 1000 / 203]])
     (levels,) = pixels(png(pq(light), (9, 16)))[..., 0].astype(int)
-    assert list(levels[:4]) == [*np.rint(255 * gamma(light[0, :3])), 225]
+    assert list(levels[:4]) == [*np.rint(255 * srgb(light[0, :3])), 225]
     assert (np.diff(levels) > 0).all()
     assert levels[-1] == 255
     red = pixels(png(pq(np.array([[[4.0, 1.0, 1.0]]])), (1, 16)))

@@ -1,6 +1,6 @@
 """Tell a file's format from its first bytes, and read its main picture.
 
-A format's module has `read(file, admit)`. It calls `admit(width, height)` before it decodes, and
+A format's module has `read(file, reading)`. It calls `reading.admit` before it decodes, and
 returns a loaded picture whose `info` holds what is still to apply: orientation and colour.
 """
 
@@ -9,19 +9,20 @@ from typing import IO
 
 from PIL import Image
 
-from iqa_jax.images.formats import heif, jpeg, jxl, png, raw, tiff
-from iqa_jax.images.formats.base import Admit, opened
+from iqa_jax.images.formats import animation, heif, jpeg, jpeg2000, jxl, png, raw, tiff
+from iqa_jax.images.formats.base import opened
 from iqa_jax.images.limits import ImageError
+from iqa_jax.images.reading import Reading
 
 HEAD = 32  # bytes that tell the format
 _NAMES = "JPEG, PNG, BMP, TIFF, WebP, GIF, AVIF, HEIC, JPEG 2000, JPEG XL, PPM, camera RAW"
 UNKNOWN = f"not an image in a supported format ({_NAMES})"
 
 
-def _read_plainly(file: IO[bytes], admit: Admit) -> Image.Image:
-    image = opened(file, admit, "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
+def _read_plainly(file: IO[bytes], reading: Reading) -> Image.Image:
+    image = opened(file, reading, "BMP", "WEBP", "GIF", "PPM")
     image.load()
-    return image
+    return animation.representative(image, file, reading)
 
 
 _FORMATS = {
@@ -36,7 +37,7 @@ _FORMATS = {
     "WEBP": (rb"RIFF....WEBP", _read_plainly),
     "GIF": (rb"GIF8[79]a", _read_plainly),
     "PPM": (rb"P[1-6f]\s+[#\d]", _read_plainly),
-    "JPEG2000": (rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ", _read_plainly),
+    "JPEG2000": (rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ", jpeg2000.read),
 }
 
 
@@ -50,10 +51,10 @@ def is_known(head: bytes) -> bool:
     return name_of(head) is not None
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
     file.seek(0)
     name = name_of(file.read(HEAD))
     file.seek(0)
     if name is None:
         raise ImageError(UNKNOWN)
-    return _FORMATS[name][1](file, admit)
+    return _FORMATS[name][1](file, reading)

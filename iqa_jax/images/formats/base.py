@@ -1,20 +1,34 @@
 """What the formats' readers share."""
 
+import contextlib
 import io
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import IO
 
-from PIL import Image, ImageFile
+from PIL import ExifTags, Image, ImageFile
 
-Admit = Callable[[int, int], None]  # refuses a width and height, or waits until there is room
+from iqa_jax.images.reading import Reading
 
 
-def opened(file: IO[bytes], admit: Admit, *formats: str) -> ImageFile.ImageFile:
+def opened(file: IO[bytes], reading: Reading, *formats: str) -> ImageFile.ImageFile:
     """Reads the header only."""
     image = Image.open(file, formats=formats)
-    admit(*image.size)
+    reading.admit(*image.size)
     return image
+
+
+def orientation(image: Image.Image) -> int:
+    """As EXIF numbers it, from what has been read. Broken EXIF leaves the picture as it is."""
+    with contextlib.suppress(Exception):
+        found = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+        return int(found) if found in range(9) else 1
+    return 1
+
+
+def set_orientation(image: Image.Image, value: int) -> None:
+    orientation(image)  # broken EXIF raises the first time only
+    image.getexif()[ExifTags.Base.Orientation] = value
 
 
 def content(file: IO[bytes]) -> bytes:

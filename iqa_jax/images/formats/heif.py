@@ -2,39 +2,45 @@
 
 import io
 import struct
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pi_heif
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
-from iqa_jax.images import cicp
-from iqa_jax.images.formats.base import Admit, boxes, opened
+from iqa_jax.images import cicp, colour
+from iqa_jax.images.formats import animation
+from iqa_jax.images.formats.base import boxes, content, opened
+from iqa_jax.images.reading import Reading
 
 if "HEIF" not in Image.OPEN:  # or the program has its own, perhaps with an encoder
     pi_heif.register_heif_opener()
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
-    image = opened(file, admit, "AVIF", "HEIF")
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
+    try:
+        image = opened(file, reading, "AVIF", "HEIF")
+    except (ValueError, UnidentifiedImageError):
+        # libavif refuses broken EXIF, but passes over an item of a kind that it does not know.
+        file = io.BytesIO(content(file).replace(b"\0\0Exif", b"\0\0skip", 1))
+        image = opened(file, reading, "AVIF", "HEIF")
     if image.format == "AVIF":
         image.info["nclx_profile"] = _nclx(file)
-    code = colour(image.info)
-    if code and image.info.get("bit_depth", 8) > 8:  # Pillow would keep 8 of them
+    code, profile = colour.nclx(image.info), image.info.get("icc_profile")
+    deep = image.info.get("bit_depth", 8) > 8  # Pillow would keep 8 of them
+    if deep and (code or (colour.is_linear(profile, image.mode) and reading.corrects())):
         file.seek(0)
-        deep = pi_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=True)
-        return cicp.to_srgb(np.asarray(deep), code, 16)  # upright already
+        owner = pi_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=True)
+        samples = np.asarray(owner)  # a view, whose memory goes with its owner
+        if code:
+            return cicp.to_srgb(samples, code, 16)  # upright already
+        return colour.from_samples(np.atleast_3d(samples), 65535, profile, reading)
     image.load()
+    if image.format == "AVIF":
+        described = image.info["nclx_profile"]
+        image = animation.representative(image, file, reading)
+        image.info["nclx_profile"] = described
     return image
-
-
-def colour(info: dict[Any, Any]) -> cicp.Cicp | None:
-    """Unless it is sRGB, or an ICC profile overrules it. The decoder has dealt with the range."""
-    nclx = info.get("nclx_profile")
-    if not nclx or info.get("icc_profile"):
-        return None
-    code = cicp.Cicp(nclx["color_primaries"], nclx["transfer_characteristics"])
-    return None if code.is_srgb else code
 
 
 def _nclx(file: IO[bytes]) -> dict[str, int] | None:

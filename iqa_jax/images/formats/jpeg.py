@@ -10,20 +10,28 @@ from typing import IO
 
 import numpy as np
 import simplejpeg
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
-from iqa_jax.images.formats.base import Admit, content, opened
+from iqa_jax.images.formats.base import content, opened
 from iqa_jax.images.limits import ENDS_EARLY, ImageError
+from iqa_jax.images.reading import Reading
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")
 _SCAN, _END = b"\xda", b"\xd9"
+_FRAMES = (b"\xc1", b"\xc2", b"\xc3", b"\xc9", b"\xca", b"\xcb")  # that may have over 8 bits
 _FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code", re.IGNORECASE)
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
-    image, data = opened(file, admit, "JPEG"), content(file)
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
+    try:
+        image, data = opened(file, reading, "JPEG"), content(file)
+    except UnidentifiedImageError:
+        _check_depth(content(file))
+        raise
     channels = len(image.getbands())
-    if image.info.get("progressive") or next(_scans(data), b"\0")[0] < channels:  # several scans
+    if (
+        image.info.get("progressive") or next(_segments(data, _SCAN), b"\0")[0] < channels
+    ):  # several scans
         _check_scans(data, channels)
         pixels, _ = _decode(data, image.mode)
         if pixels is not None and image.mode != "CMYK":  # which the two store differently
@@ -51,20 +59,25 @@ def _decode(data: bytes, mode: str) -> tuple[np.ndarray | None, str]:
         return None, str(warning)
 
 
-def _scans(data: bytes) -> Iterator[bytes]:
-    """The header of each scan of the first picture."""
+def _segments(data: bytes, *kinds: bytes) -> Iterator[bytes]:
+    """Those of these kinds, in the first picture."""
     position = 2
     while (marker := _MARKER.search(data, position)) and marker[1] != _END:
         start = marker.end()
         position = start + int.from_bytes(data[start : start + 2])
-        if marker[1] == _SCAN:
+        if marker[1] in kinds:
             yield data[start + 2 : position]
+
+
+def _check_depth(data: bytes) -> None:
+    if (bits := int.from_bytes(next(_segments(data, *_FRAMES), b"")[:1])) in range(9, 17):
+        raise ImageError(f"a JPEG of {bits} bits is not supported; save it as PNG or TIFF")
 
 
 def _check_scans(data: bytes, channels: int) -> None:
     """A file that ends between two scans draws no warning, and is merely coarse."""
     missing_bits: dict[int, dict[int, int]] = {}  # of each channel's coefficients
-    for scan in _scans(data):
+    for scan in _segments(data, _SCAN):
         if len(scan) < 6 or len(scan) != 4 + 2 * scan[0]:
             raise ImageError(ENDS_EARLY)
         first, last, bits = scan[-3:]

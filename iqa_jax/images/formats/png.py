@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, PngImagePlugin
 
-from iqa_jax.images import cicp
-from iqa_jax.images.formats.base import Admit, opened
-from iqa_jax.images.limits import ENDS_EARLY, ImageError
+from iqa_jax.images import cicp, colour
+from iqa_jax.images.formats import animation
+from iqa_jax.images.formats.base import opened, orientation, set_orientation
+from iqa_jax.images.limits import ENDS_EARLY, MAX_TEXT_BYTES, ImageError
 from iqa_jax.images.pixels import to_eight_bits
+from iqa_jax.images.reading import Reading
 
 _CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 # The first column and row of each pass of an interlaced file, and its steps across and down.
@@ -22,23 +24,54 @@ _PASSES = (
     *((0, 2, 2, 4), (1, 0, 2, 2), (0, 1, 1, 2)),
 )
 _MARK = 91  # a value that few pictures end in
+_DESCRIPTIONS = frozenset({"icc_profile", "gamma", "chromaticity"})
+
+# Pillow allows this much text in all, but only 1 MiB in one chunk or profile.
+PngImagePlugin.MAX_TEXT_CHUNK = max(PngImagePlugin.MAX_TEXT_CHUNK, MAX_TEXT_BYTES)
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
-    image = opened(file, admit, "PNG")
-    layout = image.tile[0].args if image.tile else None
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
+    image = opened(file, reading, "PNG")
+    layout = str(image.tile[0].args) if image.tile else ""
     if not _load(image) and _lacks_rows(file):
         raise ImageError(ENDS_EARLY)
-    code = _colour(file)
-    if code is None or code.is_srgb:
+    image, code = animation.representative(image, file, reading), _colour(file)
+    if code and code.is_srgb:  # it comes before the other descriptions
+        code = None
+        if not _DESCRIPTIONS.isdisjoint(image.info) and reading.corrects():
+            image.info = {key: v for key, v in image.info.items() if key not in _DESCRIPTIONS}
+    if layout in ("L;2", "L;4") and image.info.get("transparency") and reading.corrects():
+        image.info["transparency"] *= 255 // (2 ** int(layout[-1]) - 1)  # as the pixels were
+    result = None
+    if layout.endswith(";16B") and not image.tell():
+        result = _from_sixteen_bits(image, file, layout, code, reading)
+    if code and result is None:
+        result = cicp.to_srgb(np.asarray(to_eight_bits(image)), code, 8)
+    if result is None:
         return image
-    if layout in ("RGB;16B", "RGBA;16B"):
-        pixels = np.asarray(image).astype(np.uint16) << 8 | _low_bytes(file)
-    else:
-        pixels = np.asarray(image if layout == "I;16B" else to_eight_bits(image))
-    result = cicp.to_srgb(pixels, code, 8 * pixels.itemsize)
-    result.info["exif"] = image.getexif().tobytes()
+    set_orientation(result, orientation(image))
     return result
+
+
+def _from_sixteen_bits(
+    image: Image.Image, file: IO[bytes], layout: str, code: cicp.Cicp | None, reading: Reading
+) -> Image.Image | None:
+    """None where the high bytes are all that matters."""
+    mode = "RGB" if layout.startswith("RGB") else "L"
+    profile, key = image.info.get("icc_profile"), image.info.get("transparency")
+    space = code or colour.gamma(image.info, mode)
+    if not (space or key is not None or colour.is_linear(profile, mode)):
+        return None
+    if not (code and layout != "LA;16B") and not reading.corrects():
+        return None
+    samples = np.atleast_3d(_samples(image, file, layout))
+    if key is not None and reading.corrects():  # the one colour that is transparent
+        samples = np.dstack(
+            [samples, np.uint16(65535) * (samples != np.reshape(key, (1, 1, -1))).any(-1)]
+        )
+    if space:
+        return cicp.to_srgb(samples, space, 16)
+    return colour.from_samples(samples, 65535, profile, reading)
 
 
 def _load(image: ImageFile.ImageFile) -> bool:
@@ -86,8 +119,13 @@ def _colour(file: IO[bytes]) -> cicp.Cicp | None:
     return None
 
 
-def _low_bytes(file: IO[bytes]) -> np.ndarray:
-    """Pillow keeps the high byte of 16-bit colour; told the other byte order, the low one."""
-    image = Image.open(file, formats=["PNG"])
-    image.tile = [tile._replace(args=f"{image.mode};16L") for tile in image.tile]
-    return np.asarray(image)
+def _samples(image: Image.Image, file: IO[bytes], layout: str) -> np.ndarray:
+    """All 16 bits. Pillow keeps only the high byte of colour, unless it is told another layout."""
+    if layout == "I;16B":
+        return np.asarray(image)
+    again = Image.open(file, formats=["PNG"])
+    other = "RGBA" if layout == "LA;16B" else f"{image.mode};16L"
+    again.tile = [tile._replace(args=other) for tile in again.tile]
+    if layout == "LA;16B":
+        return np.asarray(again).view(">u2").astype(np.uint16)
+    return np.asarray(image).astype(np.uint16) << 8 | np.asarray(again)

@@ -4,8 +4,8 @@ from typing import IO
 
 from PIL import Image
 
-from iqa_jax.images.formats.base import Admit
 from iqa_jax.images.limits import ImageError, needed
+from iqa_jax.images.reading import Reading
 
 # Canon's three, Olympus, Panasonic, Fujifilm, Minolta and Phase One. The rest look like TIFF.
 SIGNATURE = (
@@ -18,12 +18,12 @@ SUFFIXES = frozenset(
 )
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
     rawpy = needed("rawpy", "raw", "camera RAW")
     file.seek(0)
     try:
         with rawpy.imread(file) as raw:
-            admit(raw.sizes.width, raw.sizes.height)
+            reading.admit(raw.sizes.width, raw.sizes.height)
             pixels = raw.postprocess(use_camera_wb=True, gamma=(2.4, 12.92))  # sRGB, upright
     except rawpy.LibRawError as error:
         reason = " ".join(a.decode() if isinstance(a, bytes) else str(a) for a in error.args)

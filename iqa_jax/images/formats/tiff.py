@@ -11,23 +11,24 @@ from typing import IO, Any
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from iqa_jax.images import cicp, icc
+from iqa_jax.images import colour
 from iqa_jax.images.formats import raw
-from iqa_jax.images.formats.base import Admit, content
+from iqa_jax.images.formats.base import content
 from iqa_jax.images.limits import ENDS_EARLY, ImageError, check_size, needed
-from iqa_jax.images.pixels import from_array
+from iqa_jax.images.reading import Reading
 
 _Tag = ExifTags.Base
 _WHITE_IS_ZERO, _GREY, _RGB = 0, 1, 2
 _SENSOR_DATA = (32803, 34892)  # photometric interpretations: a colour filter array, linear RAW
 _RAW_COMPRESSIONS = (32767, 32769, 32770, 32772, 34713, 65000, 65535)  # camera makers' own
+_WEBP = 50001
 _MOST_PAGES = 16  # looked at for the main picture
 _OVERSHOOT = 0.25  # resizing and sharpening leave floats somewhat outside 0..1
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # a row's error says it once
 
 
-def read(file: IO[bytes], admit: Admit) -> Image.Image:
+def read(file: IO[bytes], reading: Reading) -> Image.Image:
     import tifffile
 
     with tifffile.TiffFile(file, name="image", is_lsm=False, is_scanimage=False) as tiff:
@@ -42,21 +43,21 @@ def read(file: IO[bytes], admit: Admit) -> Image.Image:
         if suffix in raw.SUFFIXES or any(map(_is_raw, pages)):
             check_size(largest.imagewidth or 1, largest.imagelength or 1)
             _check_whole(largest, tiff.filehandle.size)
-            return raw.read(file, admit)
-        admit(main.imagewidth, main.imagelength)
+            return raw.read(file, reading)
+        reading.admit(main.imagewidth, main.imagelength)
         _check_whole(main, tiff.filehandle.size)
         if main is not pages[0]:
             file = _starting_at(main, file)
-        # Pillow reads planes of more than 8 bits as if they had 8.
-        if not (main.planarconfig == 2 and main.samplesperpixel > 1 and main.bitspersample > 8):
+        if not _pillow_errs(main, reading):
             with contextlib.suppress(UnidentifiedImageError):
                 image = Image.open(file, formats=["TIFF"])
                 image.load()
-                return image
-        return _read_samples(main)
+                if not _overflows(image, main):
+                    return image
+        return _read_samples(main, reading)
 
 
-def as_meant(image: Image.Image) -> Image.Image:
+def as_meant(image: Image.Image, reading: Reading) -> Image.Image:
     """Pillow hands on deep grey samples as they are stored, whatever their tags say."""
     tags = getattr(image, "tag_v2", None)
     if tags is None or not image.mode.startswith(("I", "F")):
@@ -64,9 +65,32 @@ def as_meant(image: Image.Image) -> Image.Image:
     bits, signed = tags[_Tag.BitsPerSample][0], tags.get(_Tag.SampleFormat, (1,))[0] == 2
     if image.mode == "I" and bits == 32:
         return image
-    white = _white(bits - signed, tags.get(_Tag.MaxSampleValue))
+    samples = np.asarray(image)
+    white = _white(samples, bits - signed, tags.get(_Tag.MaxSampleValue), reading)
     inverted = tags.get(_Tag.PhotometricInterpretation) == _WHITE_IS_ZERO
-    return _picture(np.asarray(image), white, inverted, image.info.get("icc_profile"))
+    return _picture(samples, white, inverted, image.info.get("icc_profile"), reading)
+
+
+def _pillow_errs(page: Any, reading: Reading) -> bool:
+    """Whether it would give wrong pixels, or fail on a file that it takes for its own."""
+    planes, bits = page.planarconfig == 2 and page.samplesperpixel > 1, page.bitspersample
+    if (planes and bits > 8) or page.compression == _WEBP:  # it reads planes as if of 8 bits
+        return True
+    big_endian = page.parent.byteorder == ">" and page.compression != 1
+    swapped_twice = big_endian and (page.sampleformat, bits) in ((2, 16), (3, 32))
+    low_bytes_matter = (page.photometric, bits, page.sampleformat) == (_RGB, 16, 1) and (
+        _declared(page.tags.valueof(_Tag.MaxSampleValue))
+        or colour.is_linear(page.iccprofile, "RGB")
+    )
+    grey_planes = planes and page.samplesperpixel == 2
+    return bool(swapped_twice or low_bytes_matter or grey_planes) and reading.corrects()
+
+
+def _overflows(image: Image.Image, page: Any) -> bool:
+    """Unsigned grey of 32 bits may hold 16-bit values, or use its whole range."""
+    if image.mode != "I" or page.sampleformat != 1:
+        return False
+    return bool(np.asarray(image).view(np.uint32).max() > 65535)
 
 
 def _is_raw(page: Any) -> bool:
@@ -89,7 +113,7 @@ def _starting_at(page: Any, file: IO[bytes]) -> IO[bytes]:
     return copy
 
 
-def _read_samples(page: Any) -> Image.Image:
+def _read_samples(page: Any, reading: Reading) -> Image.Image:
     colours = 3 if page.photometric == _RGB else 1
     known = page.photometric in (_WHITE_IS_ZERO, _GREY, _RGB) and page.imagedepth == 1
     if not known or page.samplesperpixel > colours + 1 or page.sampleformat > 3:
@@ -107,8 +131,8 @@ def _read_samples(page: Any) -> Image.Image:
     if not any(page.extrasamples):  # of no stated meaning, so not alpha
         samples = samples[..., :colours]
     bits = page.bitspersample - (samples.dtype.kind == "i")
-    white = _white(bits, page.tags.valueof(_Tag.MaxSampleValue))
-    image = _picture(samples, white, page.photometric == _WHITE_IS_ZERO, page.iccprofile)
+    white = _white(samples, bits, page.tags.valueof(_Tag.MaxSampleValue), reading)
+    image = _picture(samples, white, page.photometric == _WHITE_IS_ZERO, page.iccprofile, reading)
     image.getexif()[_Tag.Orientation] = int(page.tags.valueof(_Tag.Orientation, 1))
     if 1 in page.extrasamples:  # the colours were multiplied by alpha
         mode, exif = image.mode[:-1] + "a", image.getexif().tobytes()
@@ -118,13 +142,22 @@ def _read_samples(page: Any) -> Image.Image:
     return image
 
 
-def _white(bits: int, declared: Any) -> int:
-    """Cameras put 10, 12 or 14 bits into 16, and may say so."""
-    most = int(np.max(declared or 0))
-    return most if most in (1023, 4095, 16383) and bits >= 15 else 2**bits - 1
+def _declared(tag: Any) -> int:
+    """The white that MaxSampleValue gives, if it is that of fewer bits than 16. Else 0."""
+    most = int(np.max(tag or 0))
+    return most if most in [2**bits - 1 for bits in range(8, 16)] else 0
 
 
-def _picture(samples: np.ndarray, white: int, inverted: bool, profile: bytes | None) -> Image.Image:
+def _white(samples: np.ndarray, bits: int, tag: Any, reading: Reading) -> int:
+    """Cameras put 10, 12 or 14 bits into 16, and may say so. Some programs say so wrongly."""
+    most = _declared(tag) if bits >= 15 else 0
+    fits = most and samples.max() <= (1 + _OVERSHOOT) * most
+    return most if fits and (most in (1023, 4095, 16383) or reading.corrects()) else 2**bits - 1
+
+
+def _picture(
+    samples: np.ndarray, white: int, inverted: bool, profile: bytes | None, reading: Reading
+) -> Image.Image:
     samples = np.atleast_3d(samples)
     floats = samples.dtype.kind == "f"
     low, high, top = samples.min(), samples.max(), 1 if floats else white
@@ -137,15 +170,4 @@ def _picture(samples: np.ndarray, white: int, inverted: bool, profile: bytes | N
     colours = samples[..., : 3 if samples.shape[-1] > 2 else 1]
     if inverted:
         colours[:] = top - colours
-    mode = "RGB" if colours.shape[-1] == 3 else "L"
-    if floats and profile and (matrix := icc.linear_to_srgb(profile, mode)) is not None:
-        rgb = np.broadcast_to(colours, (*colours.shape[:2], 3))
-        image = cicp.from_light(rgb, lambda light: light @ matrix.T)
-        if samples.shape[-1] in (2, 4):
-            image.putalpha(from_array(samples[..., -1]))
-        return image
-    spare = white.bit_length() - 8
-    whole = not floats and spare >= 0
-    image = from_array((samples >> spare).astype(np.uint8) if whole else samples / top)
-    image.info["icc_profile"] = profile
-    return image
+    return colour.from_samples(samples, top, profile, reading)
