@@ -18,6 +18,8 @@ def to_srgb(image: Image.Image, info: Info, reading: Reading) -> Image.Image:
     code = icc.hdr_code(profile) if profile else nclx(info)
     if code and image.mode != "CMYK":
         return cicp.to_srgb(np.asarray(image), code, 8)
+    if image.mode.startswith("RGB") and _unfolded(image, profile) and reading.corrects():
+        image = image.convert(image.mode.replace("RGB", "L"))
     if profile:
         return icc.to_srgb(image, profile)
     if image.mode != "CMYK" and (space := gamma(info, image.mode)) and reading.corrects():
@@ -43,10 +45,10 @@ def gamma(info: Info, mode: str) -> cicp.Gamma | None:
     return cicp.Gamma.of(power if isinstance(power, float) else None, points if coloured else None)
 
 
-def is_linear(profile: bytes | None, mode: str) -> bool:
+def is_linear(profile: bytes | None) -> bool:
     """Whether samples are linear light. Cut to 8 bits, their shadows would be banded."""
-    space = "RGB" if mode.startswith("RGB") else "L"
-    return bool(profile and icc.linear_to_srgb(profile, space) is not None)
+    mode = "L" if _is_grey(profile) else "RGB"
+    return bool(profile and icc.linear_to_srgb(profile, mode) is not None)
 
 
 def from_samples(
@@ -60,7 +62,8 @@ def from_samples(
         profile: The ICC profile that describes them.
         reading: Of this picture.
     """
-    floats, mode = samples.dtype.kind == "f", "RGB" if samples.shape[-1] > 2 else "L"
+    floats = samples.dtype.kind == "f"
+    mode = "RGB" if samples.shape[-1] > 2 and (floats or not _unfolded(samples, profile)) else "L"
     matrix = icc.linear_to_srgb(profile, mode) if profile and (floats or top > 255) else None
     if matrix is not None and (floats or reading.corrects()):
         rgb = np.broadcast_to(samples[..., : len(mode)], (*samples.shape[:2], 3))
@@ -73,3 +76,12 @@ def from_samples(
     image = from_array((samples >> spare).astype(np.uint8) if whole else samples / top)
     image.info["icc_profile"] = profile
     return image
+
+
+def _is_grey(profile: bytes | None) -> bool:
+    return profile is not None and profile[16:20] == b"GRAY"
+
+
+def _unfolded(rgb: Image.Image | np.ndarray, profile: bytes | None) -> bool:
+    """Whether a decoder has made RGB of a grey picture, so that its profile no longer fits."""
+    return _is_grey(profile) and not np.ptp(np.asarray(rgb)[..., :3], axis=-1).any()

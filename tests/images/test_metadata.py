@@ -57,6 +57,15 @@ def test_gamma_and_primaries_are_as_little_cms_has_them(power, points):
     assert gap(data, RGB).max() > 10
 
 
+def test_a_grey_profile_applies_where_a_decoder_gives_rgb():
+    grey = SMOOTH.convert("L")
+    curve = imagecodecs.cms_profile("gray", whitepoint=SRGB[:2], gamma=1.8)
+    expected = pixels(encode(grey, icc_profile=curve))
+    assert gap(grey, expected).max() > 10
+    assert gap(encode(grey, "WEBP", lossless=True, icc_profile=curve), expected).max() == 0
+    assert gap(encode(SMOOTH, icc_profile=curve), SMOOTH).max() == 0
+
+
 def test_about_srgb_and_nonsense_change_nothing():
     for chunks in (
         *([numbers(b"gAMA", power)] for power in (0.45455, 0.45, 0.4547, 0, 4000)),

@@ -28,7 +28,7 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
         image.info["nclx_profile"] = _nclx(file)
     code, profile = colour.nclx(image.info), image.info.get("icc_profile")
     deep = image.info.get("bit_depth", 8) > 8  # Pillow would keep 8 of them
-    if deep and (code or (colour.is_linear(profile, image.mode) and reading.corrects())):
+    if deep and (code or (colour.is_linear(profile) and reading.corrects())):
         file.seek(0)
         owner = pi_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=True)
         samples = np.asarray(owner)  # a view, whose memory goes with its owner

@@ -21,9 +21,7 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
     depths = {(kind & 0x7F) + 1 for kind in size[42::3][: int.from_bytes(size[40:42])]}
     bits = max(depths, default=8)
     right = bits == 8 or image.mode in ("P", "PA") or (image.mode == "I;16" and bits <= 16)
-    if (
-        right and not (bits > 8 and colour.is_linear(profile, image.mode))
-    ) or not reading.corrects():
+    if (right and not (bits > 8 and colour.is_linear(profile))) or not reading.corrects():
         image.load()
         if profile and reading.corrects():  # Pillow passes over it
             image.info["icc_profile"] = profile

@@ -34,7 +34,7 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
     if not getattr(image, "jpeg", False):  # all but a repacked JPEG come upright
         set_orientation(image, 1)
     profile = image.info.get("icc_profile")
-    wrong = header.bits > 8 and (image.mode in ("LA", "F") or colour.is_linear(profile, image.mode))
+    wrong = header.bits > 8 and (image.mode in ("LA", "F") or colour.is_linear(profile))
     if not ((wrong or header.animated) and reading.corrects()):
         image.load()
         return image

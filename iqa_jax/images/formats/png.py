@@ -60,7 +60,7 @@ def _from_sixteen_bits(
     mode = "RGB" if layout.startswith("RGB") else "L"
     profile, key = image.info.get("icc_profile"), image.info.get("transparency")
     space = code or colour.gamma(image.info, mode)
-    if not (space or key is not None or colour.is_linear(profile, mode)):
+    if not (space or key is not None or colour.is_linear(profile)):
         return None
     if not (code and layout != "LA;16B") and not reading.corrects():
         return None

@@ -79,8 +79,7 @@ def _pillow_errs(page: Any, reading: Reading) -> bool:
     big_endian = page.parent.byteorder == ">" and page.compression != 1
     swapped_twice = big_endian and (page.sampleformat, bits) in ((2, 16), (3, 32))
     low_bytes_matter = (page.photometric, bits, page.sampleformat) == (_RGB, 16, 1) and (
-        _declared(page.tags.valueof(_Tag.MaxSampleValue))
-        or colour.is_linear(page.iccprofile, "RGB")
+        _declared(page.tags.valueof(_Tag.MaxSampleValue)) or colour.is_linear(page.iccprofile)
     )
     grey_planes = planes and page.samplesperpixel == 2
     return bool(swapped_twice or low_bytes_matter or grey_planes) and reading.corrects()
