@@ -59,21 +59,17 @@ def find(path: str, column: str | None = None) -> Iterator[Source]:
         yield Source(path, error=f"there are no images in {path}; check the path", group=path)
 
 
-def inputs(path: str, column: str | None = None) -> Iterator[str]:
-    """The archives, Parquet files, folders of images and single images that `path` stands for.
+def expanded(path: str, column: str | None = None) -> Iterator[str]:
+    """The files and folders that a pattern stands for; or `path` itself, if it is none.
 
-    `find` gives the same images for these as for `path`. A name that braces spell out is given
-    even if it is missing, so that a lost shard is noticed; and so is a glob that matches nothing.
+    A name that braces spell out is given even if it is missing, so that a lost shard is noticed;
+    and so is a glob that matches nothing.
     """
-    for name in _expanded(path, column):
-        packed = []
-        for file in files_in(name) if kind_of(name) == "folder" else ():
-            if is_image(file):
-                packed.clear()
-                break
-            if is_packed(file, column):
-                packed.append(file)
-        yield from packed or [name]
+    for name in patterns.spelled_out(path) if patterns.is_pattern(path) else [path]:
+        matches = patterns.matches(name) if patterns.is_pattern(name) else ()
+        wanted = (m for m in matches if is_image(m) or is_packed(m, column) or stores.is_folder(m))
+        yield next(wanted, name)
+        yield from wanted
 
 
 def contents(path: str, column: str | None = None) -> Iterator[Source]:
@@ -96,7 +92,7 @@ def count(path: str) -> int | None:
     if stores.is_address(path):
         return None
     total = 0
-    for name in _expanded(path, None):
+    for name in expanded(path):
         kind = kind_of(name)
         images = sum(map(is_image, files_in(name))) if kind == "folder" else kind == "image"
         if not images:
@@ -169,16 +165,8 @@ def is_packed(path: str, column: str | None) -> bool:
     return True
 
 
-def _expanded(path: str, column: str | None) -> Iterator[str]:
-    for name in patterns.spelled_out(path) if patterns.is_pattern(path) else [path]:
-        matches = patterns.matches(name) if patterns.is_pattern(name) else ()
-        wanted = (m for m in matches if is_image(m) or is_packed(m, column) or stores.is_folder(m))
-        yield next(wanted, name)
-        yield from wanted
-
-
 def _in_pattern(pattern: str, column: str | None) -> Iterator[Source]:
-    for name in _expanded(pattern, column):
+    for name in expanded(pattern, column):
         if patterns.is_pattern(name):
             yield Source(name, error="no such file, and no images match it as a pattern")
         else:

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from iqa_jax.images import patterns
-from iqa_jax.images.finding import count, find, inputs
+from iqa_jax.images.finding import count, expanded, find
 from tests.helpers import encode, picture
 
 
@@ -42,4 +42,4 @@ def test_globs_and_names_that_only_look_like_them(tmp_path, monkeypatch):
         assert count(pattern) == len(names)
     (nothing,) = find("*.jpg")
     assert nothing.path == nothing.group == "*.jpg" and "no images match" in nothing.error
-    assert list(inputs("*.jpg")) == ["*.jpg"]
+    assert list(expanded("*.jpg")) == ["*.jpg"]

@@ -11,7 +11,6 @@ import pyarrow as pa
 import pytest
 
 from iqa_jax.images import stores
-from iqa_jax.images.finding import inputs
 from iqa_jax.images.sources import sources
 from iqa_jax.images.stores import StoreError
 from tests.helpers import encode, picture
@@ -50,6 +49,7 @@ def test_a_cut_is_mended_and_an_outage_is_no_damaged_image(bucket, tmp_path, mon
                 assert not source.error
 
 
+@pytest.mark.slow
 def test_folders_and_patterns_in_a_bucket_are_as_on_disk(bucket, tmp_path):
     files = {"p/b.png": PNGS[0], "p/a/x": PNGS[1], "p/a.b/y.png": PNGS[2], "p/b.txt": b"caption"}
     files |= {"p/.old/c.png": PNGS[3], "p [1]/{a,b}.png": PNGS[4], "pp.png": PNGS[5]}
@@ -65,7 +65,6 @@ def test_folders_and_patterns_in_a_bucket_are_as_on_disk(bucket, tmp_path):
         for ours, theirs in zip(here, there, strict=True):
             assert theirs.path == ours.path.replace(str(tmp_path), bucket.url)
             np.testing.assert_array_equal(pixels(theirs.content), pixels(ours.content))
-    assert list(inputs(f"{bucket.url}/s")) == [f"{bucket.url}/{n}" for n in files if "s/" in n]
     assert contents(f"{bucket.url}/s/{{01..02}}.tar")[8:] == ["no such file or directory"]
     bucket.proxy.cut(times=math.inf)
     with pytest.raises(StoreError):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from iqa_jax.errors import UserError
-from iqa_jax.images.finding import find, inputs
+from iqa_jax.images.finding import find
 from iqa_jax.images.sources import sources
 from tests.helpers import encode, picture
 from tests.images.files import pack, parquet
@@ -67,10 +67,9 @@ def test_dictionaries(tmp_path):
 
 
 def test_tables_of_metadata_beside_shards_are_passed_over(tmp_path):
-    shard = pack(tmp_path / "0.tar", {"a.png": PNGS[0]})
+    pack(tmp_path / "0.tar", {"a.png": PNGS[0]})
     metadata = parquet(tmp_path / "0.parquet", pa.table({"url": ["a"]}))
-    table = parquet(tmp_path / "1.parquet", pa.table({"image": PNGS[1:]}))
-    assert list(inputs(str(tmp_path))) == [str(shard), str(table)]
+    parquet(tmp_path / "1.parquet", pa.table({"image": PNGS[1:]}))
     assert contents(sources(tmp_path)) == contents(sources(f"{tmp_path}/*")) == PNGS
     assert "none of its columns (url)" in next(find(str(metadata))).error
 
