@@ -1,6 +1,8 @@
 """A split's folder of checkpoints, each named by its step."""
 
+import contextlib
 import functools
+import json
 import re
 import uuid
 from collections.abc import Collection
@@ -11,6 +13,9 @@ from iqa_jax.checkpoints import storage
 from iqa_jax.checkpoints.single import CARD, Arrays, Card, DamagedError, load
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import log
+
+FINAL = "final"  # the folder of a k-fold run's last model
+HELD_OUT = "held_out.json"
 
 
 def steps(folder: epath.Path) -> list[epath.Path]:
@@ -34,6 +39,22 @@ def newest(
             log.warning("%s Falling back to the checkpoint before it, if any.", error)
             damaged.append(path)
     return None, damaged
+
+
+def newest_card(folder: epath.Path) -> Card | None:
+    """That of the newest checkpoint, unless it is damaged. No array is read."""
+    for path in steps(folder)[:1]:
+        with contextlib.suppress(DamagedError):
+            return load(path, ())[0]
+    return None
+
+
+def finished(folder: epath.Path) -> tuple[Card, Arrays] | None:
+    """The newest checkpoint's model, if that is whole and training has ended."""
+    if (card := newest_card(folder)) and card["progress"]["finished"]:
+        with contextlib.suppress(DamagedError):
+            return card, load(folder / str(card["progress"]["step"]), ("model",))[1]["model"]
+    return None
 
 
 def set_aside(path: epath.Path) -> None:
@@ -61,16 +82,17 @@ def prune(folder: epath.Path, keep: Collection[int]) -> None:
         log.warning("Leaving older checkpoints in %s: %s", folder, why)
 
 
-def open_model(location: str, split: int = 0) -> tuple[Card, Arrays]:
+def open_model(location: str, split: int = 0, final: bool = True) -> tuple[Card, Arrays]:
     """`location` is a workdir, a split's folder, or one checkpoint.
 
-    A workdir means `split`'s model, or the first split's if it has no such split.
+    A workdir means `split`'s model, or the first split's if it has no such split. With `final`,
+    that of a run in folds means the model that was trained on all of them.
     """
     path = epath.Path(location).expanduser()
     if CARD in storage.names(path):
         card, groups = load(path, ("model",))
         return card, groups["model"]
-    homes = [path / f"split_{split}", path / "split_0", path]
+    homes = [*[path / FINAL] * final, path / f"split_{split}", path / "split_0", path]
     folder = next((h / "checkpoints" for h in homes if "checkpoints" in storage.names(h)), path)
     found, damaged = newest(folder, ("model",))
     if found is None:
@@ -83,4 +105,21 @@ def open_model(location: str, split: int = 0) -> tuple[Card, Arrays]:
     card, groups = found
     if not card["progress"]["finished"]:
         log.warning("%s is from an unfinished run, at step %d.", folder, card["progress"]["step"])
-    return card, groups["model"]
+    elif final and folder == path / f"split_{split}/checkpoints" and _in_folds(card):
+        log.warning("%s has no final model yet, so this is a fold's. Finish its training.", path)
+    return _with_held_out(card, folder.parent), groups["model"]
+
+
+def _in_folds(card: Card) -> bool:
+    return card["config"]["protocol"]["name"] == "kfold"
+
+
+def _with_held_out(card: Card, home: epath.Path) -> Card:
+    """A split is tested after its model is saved, so its errors are in a file beside that."""
+    if HELD_OUT not in storage.names(home):
+        return card
+    content = storage.patiently(f"read {home / HELD_OUT}", (home / HELD_OUT).read_bytes)
+    with contextlib.suppress(ValueError, LookupError, TypeError):  # training writes it again
+        if (held_out := json.loads(content))["model"] == card["checksums"]["model"]:
+            return {**card, "held_out": held_out}
+    return card

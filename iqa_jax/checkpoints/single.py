@@ -68,6 +68,7 @@ def save(path: epath.Path, card: Card, groups: Mapping[str, Arrays]) -> None:
     card = {"format": FORMAT, **card, "checksums": checksums}
 
     tries = itertools.count()
+    storage.check_name(path)
 
     def attempt() -> None:
         again = next(tries) > 0
@@ -107,6 +108,8 @@ def _load(path: epath.Path, groups: tuple[str, ...]) -> tuple[Card, dict[str, Ar
             return _load(copy, groups)
     if lacking:
         raise DamagedError(path, f"it lacks {lacking[0]}")
+    if not checksums:
+        return card, {}
     wanted = {}
     for group in checksums:
         with _parsing(path, f"{group}/_METADATA") as content:
@@ -178,6 +181,7 @@ class _Literal(type(epath.Path())):  # type: ignore[misc]
 
 def _absolute(path: epath.Path) -> epath.Path:
     """Orbax takes no relative path."""
+    storage.check_name(path)
     return path if path.is_absolute() else path.resolve()
 
 

@@ -1,5 +1,6 @@
 """Files on disks and in buckets that fail now and then. An error is never taken for an answer."""
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -21,6 +22,13 @@ class StorageError(UserError):
 
 def is_remote(path: epath.Path) -> bool:
     return "://" in str(path)
+
+
+def check_name(path: epath.Path) -> None:
+    """TensorStore takes only paths that are valid text."""
+    whole = str(path) if is_remote(path) else os.path.abspath(path)  # noqa: PTH100
+    if re.search(r"[\ud800-\udfff]", whole):
+        raise UserError(f"Orbax cannot use {whole!a}, which is not UTF-8. Rename that folder.")
 
 
 def causes(error: BaseException | None) -> list[BaseException]:

@@ -100,6 +100,14 @@ class PooledStages(nnx.Module):
         self.only: tuple[int, ...] = ()  # if set, the other pools are left out
 
     def __call__(self, images: Images) -> Pooled:
+        """Pools each image's feature maps.
+
+        Args:
+            images: Floats on 0..1. Shape (n, height, width, 3).
+
+        Returns:
+            An array of shape (n, statistics, channels).
+        """
         pools, stages = [], self.backbone.with_tokens(images)
         saliency = self.backbone.saliency(stages) if self.attended else [None] * len(stages)
         for (stage, token), weights in list(zip(stages, saliency, strict=True))[-self.stages :]:

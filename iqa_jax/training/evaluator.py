@@ -42,10 +42,17 @@ class Evaluator:
     def _predict(self, model: Model, rows: np.ndarray) -> Prediction:
         if self.features:
             return CompiledHead(model)(self.features(model)[rows], batch_size=32)
-        predictor = Predictor(model, self.preprocessing)
+        return predict_rows(model, self.preprocessing, self.database, rows)
 
-        def predict_share(share: np.ndarray) -> Prediction:
-            views = in_threads(lambda row: self.preprocessing(self.database[row]), share)
-            return stack(progress(predictor(views), "Evaluating", total=len(share)))
 
-        return cluster.shared_out(predict_share, rows)
+def predict_rows(
+    model: Model, preprocessing: Preprocessing, database: Mixture, rows: np.ndarray
+) -> Prediction:
+    """From the pixels, with each process taking its share."""
+    predictor = Predictor(model, preprocessing)
+
+    def predict_share(share: np.ndarray) -> Prediction:
+        views = in_threads(lambda row: preprocessing(database[row]), share)
+        return stack(progress(predictor(views), "Evaluating", total=len(share)))
+
+    return cluster.shared_out(predict_share, rows)

@@ -1,9 +1,11 @@
 """A whole run: from a config to a workdir of checkpoints, metrics and a report."""
 
+import contextlib
 import glob
 import hashlib
 import json
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,31 +18,40 @@ from iqa_jax.config import check_config
 from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
+from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics, srcc
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize
 from iqa_jax.models.base import Model
+from iqa_jax.models.prediction import Prediction
 from iqa_jax.runtime import log
 from iqa_jax.training import cluster
 from iqa_jax.training.evaluator import Evaluator
+from iqa_jax.training.held_out import SplitRecord, errors_of, held_out_in_folds
 from iqa_jax.training.loop import Progress
 from iqa_jax.training.trainer import Trainer
 from iqa_jax.training.workdir import Workdir
 
 
 def default_workdir(config: ConfigDict) -> Path:
-    """The same for the same config, so that the same command resumes."""
-    name = f"{config.method}-{config.data.name.replace('/', '-')}"
-    tag = hashlib.sha256(config.to_json(sort_keys=True).encode()).hexdigest()[:6]
-    usual = Path("runs", f"{name}-{tag}")
-    # An earlier release had fewer keys, so it gave the same command another folder.
-    others = [] if usual.exists() else usual.parent.glob(glob.escape(name) + "-" + "[0-9a-f]" * 6)
-    for path in sorted(others):
-        if stored := _begun_with(Workdir(path)):
-            ours = json.loads(as_begun(config, stored)[0].to_json())
-            if stored_config(ours).to_dict() == stored_config(stored).to_dict():
-                return path
-    return usual
+    """That of a run with the same config, so that the same command resumes and more splits add."""
+    name, root = f"{config.method}-{config.data.name.replace('/', '-')}", Path("runs")
+    begun: dict[Path, int] = {}
+    # An earlier release had fewer keys, so it gave the same command another name.
+    for path in sorted(root.glob(glob.escape(name) + "-" + "[0-9a-f]" * 6)):
+        with contextlib.suppress(UserError):  # another run's damage is no concern of this one
+            if stored := _begun_with(Workdir(path)):
+                ours = json.loads(as_begun(config, stored)[0].to_json()) | {
+                    "splits": stored["splits"]
+                }
+                same = stored_config(ours).to_dict() == stored_config(stored).to_dict()
+                begun[path] = stored["splits"] if same else sys.maxsize
+    if fitting := [path for path, splits in begun.items() if splits <= config.splits]:
+        return max(fitting, key=begun.__getitem__)
+    tag = hashlib.sha256(config.to_json(sort_keys=True).encode()).hexdigest()
+    while root / f"{name}-{tag[:6]}" in begun:  # it has grown to more splits
+        tag = hashlib.sha256(tag.encode()).hexdigest()
+    return root / f"{name}-{tag[:6]}"
 
 
 def _begun_with(folder: Workdir) -> dict[str, Any] | None:
@@ -64,9 +75,14 @@ def _settled(config: ConfigDict, folder: Workdir) -> ConfigDict:
 
 
 def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> Metrics:
-    """Trains and tests a model on each split, resuming what `workdir` holds.
+    """Trains and tests a model on each split, resuming whatever the workdir holds.
 
-    Returns the content of metrics.json.
+    Args:
+        config: From `load_config`, or from `iqa_jax.configs.base_config`.
+        workdir: The folder for the checkpoints, the metrics and the report.
+
+    Returns:
+        The content of the workdir's `metrics.json`.
     """
     folder = Workdir(workdir)
     config = _settled(config, folder)
@@ -80,27 +96,24 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     if config.select == "best" or config.protocol.blind:
         _check_validation(mixture.parts[0].contents[mixture.own_rows(0, splits[0].validation)])
     with folder.lock():
-        folder.claim(config, mixture.fingerprint)
+        parents = folder.claim(config, mixture.fingerprint)
         begun = folder.path if checkpoints.steps(folder.split(0) / "checkpoints") else None
-        trainer, logistic = Trainer(config, mixture, begun), config.protocol.logistic
+        trainer, sections = Trainer(config, mixture, begun, parents), list(databases)
+        final = splits.pop() if config.protocol.name == "kfold" else None
         results: dict[str, list[Result]] = {}
         for index, split in enumerate(splits):
-            folder.write(f"split_{index}/images.json", _names(list(databases), mixture, split))
-            model, progress = trainer.train(index, split, folder.split(index))
-            shown = split._replace(test=split.test[:0]) if config.protocol.blind else split
-            for part, section in enumerate(databases):
-                if part not in trainer.task.proxies:
-                    result = _test(trainer.evaluator, model, progress, shown, part, logistic)
-                    _announce(index, mixture.parts[part], result)
-                    results.setdefault(section, []).append(result)
-        about = {
-            "method": config.method,
-            "preset": config.preset,
-            "left_out": 0,
-            "logistic": logistic,
-        }
+            folder.write(f"split_{index}/images.json", _names(sections, mixture, split))
+            for part, result in _run_split(trainer, folder, index, split).items():
+                results.setdefault(sections[part], []).append(result)
+        about = {"method": config.method, "preset": config.preset, "left_out": 0}
+        about["logistic"] = config.protocol.logistic
         metrics = {key: summarize(databases[key], found, **about) for key, found in results.items()}
         metrics["data"]["others"] = {key: metrics[key] for key in results if key != "data"}
+        if final is not None:
+            log.info("Training the final model, on the images of all folds.")
+            folder.write(f"{checkpoints.FINAL}/images.json", _names(sections, mixture, final))
+            held_out = held_out_in_folds(databases["data"], results["data"], metrics["data"])
+            trainer.train(len(splits), final, folder.path / checkpoints.FINAL, held_out=held_out)
         for key, found in reversed(results.items()) if cluster.is_leader() else ():
             database, home = databases[key], "" if key == "data" else f"{key}/"
             page = render_report(database, found, metrics[key], config.to_dict())
@@ -109,6 +122,28 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
             folder.write(f"{home}metrics.json", metrics[key])
         cluster.barrier("written")
     return metrics["data"]
+
+
+def _run_split(trainer: Trainer, folder: Workdir, index: int, split: Split) -> dict[int, Result]:
+    """Trains a split's model, and tests it on each database with human scores, by its number."""
+    mixture, protocol = trainer.database, trainer.config.protocol
+    model, progress = trainer.train(index, split, folder.split(index))
+    shown = split._replace(test=split.test[:0]) if protocol.blind else split
+    record = SplitRecord(folder, index)
+    baseline = (
+        record.baseline(lambda: trainer.baseline(index, shown)) if trainer.config.init else None
+    )
+    results = {}
+    for part, database in enumerate(mixture.parts):
+        if part not in trainer.task.proxies:
+            results[part] = _test(
+                trainer.evaluator, model, progress, shown, part, protocol.logistic
+            )
+            _announce(index, database, results[part])
+            if baseline is not None and len(results[part].rows):
+                results[part].baseline = Prediction(baseline[mixture.part_of[shown.test] == part])
+    record.write(errors_of(mixture.parts[0], results[0]), baseline)
+    return results
 
 
 def _check_validation(contents: np.ndarray) -> None:

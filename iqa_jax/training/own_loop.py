@@ -51,7 +51,7 @@ class Batches(grain.MapDataset[ViewBatch]):
         count: The number of batches.
         database: The database that they are of.
         labels: Those of its images.
-        rows: The images of this part.
+        rows: The images of this part. Shape (images,).
 
     Attributes:
         labels: The labels of all images of this part, in the database's order.

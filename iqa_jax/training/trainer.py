@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ from iqa_jax.methods.building import build_loss, build_model, model_spec
 from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import BACKBONE, Model, without_encoder
 from iqa_jax.nn.arrays import assign, fill, named_arrays, named_variables
+from iqa_jax.runtime import log
+from iqa_jax.training import cluster
 from iqa_jax.training.batches import (
     Loader,
     RandomViews,
@@ -29,20 +32,26 @@ from iqa_jax.training.batches import (
     steps_per_epoch,
     training_batches,
 )
-from iqa_jax.training.distillation import Teacher
 from iqa_jax.training.evaluator import Evaluator
 from iqa_jax.training.features import HeldFeatures, check_cacheable
 from iqa_jax.training.loop import Loop, Progress
 from iqa_jax.training.multi_step import MultiSteps, SingleSteps
 from iqa_jax.training.optimizers import check_optimizer
+from iqa_jax.training.parents import Leaks, Parent, parents_of
 from iqa_jax.training.step import Arrays, OptimizerSpec, initial_state, make_step, make_steps
-from iqa_jax.training.warm_start import SCALES, WarmStart, inherit
+from iqa_jax.training.warm_start import SCALES, WarmStart, warm_start
 from iqa_jax.weights.backbones import Origin, load_backbone, random_backbone
 
 
 class Trainer:
-    def __init__(self, config: ConfigDict, database: Mixture, begun: epath.Path | None = None):
-        """`begun` is the workdir, if it has checkpoints already."""
+    def __init__(
+        self,
+        config: ConfigDict,
+        database: Mixture,
+        begun: epath.Path | None = None,
+        parents: Mapping[str, Parent] | None = None,
+    ):
+        """`begun` is the workdir, if it has checkpoints already. `parents` are by their role."""
         if config.batch_size % jax.device_count():
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
         self.config, self.database = config, database
@@ -75,17 +84,21 @@ class Trainer:
             self.backbone, self.origin = (
                 _backbone_of_run(name, begun) if pretrained else random_backbone(name, config.seed)
             )
-        self.teacher = Teacher(config.teacher, database, config.precision)
+        self.parents = parents_of(config) if parents is None else parents
         self._train_step: Any = None
 
-    def train(self, index: int, split: Split, folder: epath.Path) -> tuple[Model, Progress]:
-        config = self.config
+    def train(
+        self, index: int, split: Split, folder: epath.Path, **for_card: Any
+    ) -> tuple[Model, Progress]:
+        """Trains a split's model to its end, or only restores it if that has been done."""
+        config, found = self.config, checkpoints.finished(folder / "checkpoints")
+        if all(cluster.gather(bool(found))) and found:
+            return self._restored(found[1]), Progress(**found[0]["progress"])
         seed = split_seed(config.seed, index)
         self.method.sampler(self.labels, split.train)  # refuses unfit data before any long work
-        leaks = functools.partial(self._familiar, split.test)
-        labels, taught = self.teacher.teach(self.labels, index, split.train, leaks)
-        model, inherited = self._start(index, split, seed, labels)
-        refetched = self.cached and self.origin and self.origin.hub and not inherited.has_encoder
+        labels, taught = self._distilled(index, split)
+        model, warm = self._start(index, split, seed, labels)
+        refetched = self.cached and self.origin and self.origin.hub and not warm.has_encoder
         trainee = without_encoder(model) if self.cached else nnx.clone(model)
         stepper, load = self._stepper(model, trainee)
         batches = functools.partial(
@@ -116,10 +129,11 @@ class Trainer:
             seed=seed,
             home=folder,
             card=self._card(
-                inherited.seen
+                warm.seen
                 | taught
                 | self.database.digests_behind(np.append(split.train, split.validation))
-            ),
+            )
+            | for_card,
             constants={
                 name: variable.get_value()
                 for name, variable in named.items()
@@ -142,33 +156,65 @@ class Trainer:
         load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
         return SingleSteps(self._train_step), load
 
+    def baseline(self, index: int, split: Split) -> np.ndarray | None:
+        """The MOS that the model `init` gives the test images, if it is at hand and can score."""
+        init = self.parents.get("init")
+        if not (init and len(split.test) and all(cluster.gather(init.at_hand()))):
+            return None
+        opened = init.open(index, self._leaks(split))
+        try:
+            return init.scores(opened, self.database, split.test, self.config.precision)
+        except UserError as error:
+            log.warning("%s gives no baseline: %s", init.location, error)
+            return None
+
+    def _new_model(self, seed: int) -> Model:
+        constant = self.cached and not (self.config.init or self.config.backbone.rank)
+        backbone = self.backbone if constant else nnx.clone(self.backbone)
+        return build_model(self.config, backbone, self.task, seed)
+
+    def _restored(self, arrays: checkpoints.Arrays) -> Model:
+        """It needs neither parent, nor any file that `prepare` reads."""
+        assign(named_variables(model := self._new_model(seed=0)), arrays)
+        if self.config.init and any(name.startswith("encoder.") for name in arrays):
+            self.features.forget()
+        return model
+
+    def _distilled(self, index: int, split: Split) -> tuple[Labels, set[str]]:
+        """The labels, with the teacher's MOS for the training images; and what that has seen."""
+        if not (teacher := self.parents.get("teacher")):
+            return self.labels, set()
+        opened, mos = teacher.open(index, self._leaks(split)), self.labels.mos.copy()
+        mos[split.train] = teacher.scores(opened, self.database, split.train, self.config.precision)
+        return self.labels._replace(mos=mos), set(opened[0]["seen"])
+
+    def _leaks(self, split: Split) -> Leaks:
+        return functools.partial(self._familiar, split.test)
+
     def _start(
         self, index: int, split: Split, seed: int, labels: Labels
     ) -> tuple[Model, WarmStart]:
         """A model ready to train, and what it took from `init`."""
-        constant = self.cached and not (self.config.init or self.config.backbone.rank)
-        backbone = self.backbone if constant else nnx.clone(self.backbone)
-        model = build_model(self.config, backbone, self.task, seed)
+        model = self._new_model(seed)
         if self.cached:
             check_cacheable(model, self.preprocessing)
-        leaks = functools.partial(self._familiar, split.test)
         own = named_arrays(model)
-        inherited = inherit(self.config.init, index, own, leaks)
+        warm = warm_start(self.parents.get("init"), index, own, self._leaks(split))
         if self.config.restandardize:
-            inherited = inherited.without_standardization()
-        if inherited.has_encoder:
+            warm = warm.without_standardization()
+        if warm.has_encoder:
             self.features.forget()
-        if inherited.arrays:
-            fill(model, own | inherited.arrays)
-        new = own.keys() - inherited.arrays.keys()
+        if warm.arrays:
+            fill(model, own | warm.arrays)
+        new = own.keys() - warm.arrays.keys()
         if not all(name.startswith((BACKBONE, SCALES)) for name in new):
             labels, rows = labels.take(split.train), split.train
             self.method.prepare(model, self.model_spec, labels, lambda: self.features(model)[rows])
-            if inherited.arrays:  # these keep their statistics
-                fill(model, named_arrays(model) | inherited.arrays)
+            if warm.arrays:  # these keep their statistics
+                fill(model, named_arrays(model) | warm.arrays)
         if self.cached:
             self.features(model)
-        return model, inherited
+        return model, warm
 
     def _familiar(self, rows: np.ndarray, seen: set[str]) -> int:
         protocol = self.config.protocol
@@ -186,6 +232,7 @@ class Trainer:
             "database": self.database.name,
             "proxy": self.database.parts[0].proxy,
             "seen": sorted(seen),
+            "parents": {role: parent.identity for role, parent in self.parents.items()},
         }
 
 

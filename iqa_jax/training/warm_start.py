@@ -1,11 +1,11 @@
 """What a model takes from the run that `init` names."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+from iqa_jax import checkpoints
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import log
-from iqa_jax.scoring import shipped
+from iqa_jax.training.parents import Leaks, Parent
 from iqa_jax.training.step import Arrays
 
 SCALES = "scales."  # these belong to a run's databases, so no other run inherits them
@@ -24,34 +24,26 @@ class WarmStart(NamedTuple):
         return self._replace(arrays={k: v for k, v in self.arrays.items() if _SELECTION not in k})
 
 
-def inherit(init: str, index: int, own: Arrays, leaks: Callable[[set[str]], int]) -> WarmStart:
-    """Those arrays of `init`'s model for split `index` that have a namesake in `own`.
-
-    `leaks` counts the test images that these digests make familiar.
-    """
-    if not init:
+def warm_start(init: Parent | None, index: int, own: Arrays, leaks: Leaks) -> WarmStart:
+    """Those arrays of `init`'s model for split `index` that have a namesake in `own`."""
+    if init is None:
         return WarmStart({}, set())
-    for name in shipped.GENERATIONS.get(init, (init,)):  # the newest model of a name that fits
-        card, arrays = shipped.open_model(name, index)
-        shared = {k: v for k, v in arrays.items() if k in own and not k.startswith(SCALES)}
-        clashes = [key for key, array in shared.items() if array.shape != own[key].shape]
-        if shared and not clashes:
-            break
-    seen = set(card["seen"])
-    check_unseen(init, index, leaks(seen))
-    if clashes or not shared:
-        detail = f"{clashes[0]} has another shape" if clashes else "they share no layer"
+    card, arrays = init.open(index, leaks, fits=lambda arrays: not _misfit(arrays, own))
+    if misfit := _misfit(arrays, own):
         raise UserError(
-            f"{init} does not fit this model: {detail}. Use the same preset and model keys."
+            f"{init.location} does not fit this model: {misfit}. Use the same preset and keys."
         )
-    log.info("Starting from %d arrays of %s", len(shared), name)
-    return WarmStart(shared, seen)
+    log.info("Starting from %d arrays of %s", len(shared := _shared(arrays, own)), init.location)
+    return WarmStart(shared, set(card["seen"]))
 
 
-def check_unseen(model: str, index: int, leaked: int) -> None:
-    if leaked:
-        raise UserError(
-            f"{model} was trained on {leaked} of split {index}'s test images, or on other "
-            "versions of their contents. Use images that it has not seen; or, if it is your own "
-            "run, give both runs the same seed, splits and protocol."
-        )
+def _shared(arrays: checkpoints.Arrays, own: Arrays) -> Arrays:
+    return {name: x for name, x in arrays.items() if name in own and not name.startswith(SCALES)}
+
+
+def _misfit(arrays: checkpoints.Arrays, own: Arrays) -> str:
+    shared = _shared(arrays, own)
+    clashes = (
+        f"{name} has another shape" for name, x in shared.items() if x.shape != own[name].shape
+    )
+    return next(clashes, "") if shared else "they share no layer"

@@ -19,12 +19,15 @@ from iqa_jax.checkpoints import storage
 from iqa_jax.checkpoints.migrations import stored_config
 from iqa_jax.config import flatten
 from iqa_jax.errors import UsageError, UserError, listed
+from iqa_jax.runtime import log
 from iqa_jax.training import cluster
 from iqa_jax.training.cluster.launchers import launcher
+from iqa_jax.training.parents import Parent, parents_of
 
 # These change no result. The paths may move, because the images and labels are compared.
 _PATHS = r"data\d*\.(path|labels)"
-_FREE_KEYS = rf"checkpoint_seconds|protocol\.logistic|remat|{_PATHS}"
+_READING = r"data\d*\.(columns|scale|better)"  # how a table is read shows in its labels
+_FREE_KEYS = rf"checkpoint_seconds|protocol\.logistic|remat|{_PATHS}|{_READING}"
 
 
 class Workdir:
@@ -65,6 +68,7 @@ class Workdir:
                 f"The processes have different workdirs:\n{listed(sorted(paths), 4)}\n"
                 "Give them the same one; or, for separate runs, pass --num-processes 1."
             )
+        storage.check_name(self.path)
         storage.make_folder(self.path)
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._without_siblings())
@@ -105,16 +109,23 @@ class Workdir:
             with contextlib.suppress(OSError):
                 mark.unlink()
 
-    def claim(self, config: ConfigDict, data: str) -> None:
-        """`data` is the database's fingerprint. A workdir without checkpoints is free to take."""
+    def claim(self, config: ConfigDict, data: str) -> dict[str, Parent]:
+        """A workdir without checkpoints is free to take. Returns the run's parents, by role.
+
+        `data` is the database's fingerprint.
+        """
         keys = json.loads(config.to_json())
         first_keys, first_data = cluster.gather((keys, data))[0]
         if changes := _changes(first_keys, keys, first_data == data, _PATHS):
             raise UsageError(f"The first process differs from this one in:\n{listed(changes)}")
         present = storage.names(self.path)
-        splits = (self.path / name for name in present if re.fullmatch(r"split_\d+", name))
-        if any(checkpoints.steps(split / "checkpoints") for split in splits):
-            self._check(keys, data)
+        splits = (name for name in sorted(present) if re.fullmatch(r"split_\d+", name))
+        folders = [self.path / name / "checkpoints" for name in splits]
+        parents = parents_of(config)
+        if any(map(checkpoints.steps, folders)):
+            cards = filter(None, map(checkpoints.newest_card, folders if parents else ()))
+            parents = parents_of(config, next((c["parents"] for c in cards if "parents" in c), {}))
+            self._check(keys, data, parents)
         elif "run.json" not in present:
             for name in ("config.json", "metrics.json", "predictions.csv", "report.html"):
                 if name in present:
@@ -125,16 +136,26 @@ class Workdir:
         run = {"format": checkpoints.FORMAT, "version": iqa_jax.__version__, "data": data}
         self.write("run.json", run)
         self.write("config.json", config.to_dict())
+        return parents
 
-    def _check(self, keys: dict[str, Any], data: str) -> None:
+    def _check(self, keys: dict[str, Any], data: str, parents: dict[str, Parent]) -> None:
         run = self.read("run.json")
         checkpoints.check_format(run.get("format"), self.path)
         stored = self.read("config.json")
         free = _FREE_KEYS + "|splits" * (keys["splits"] >= stored["splits"])
+        free += "".join(f"|{role}" for role, parent in parents.items() if parent.at_hand())
         if changes := _changes(stored, keys, run["data"] == data, free):
             raise UsageError(
                 f"{self.path} holds a run that differs in:\n{listed(changes)}\n"
                 "Pass another --workdir, or delete this one."
+            )
+        for role in (role for role, parent in parents.items() if not parent.identity):
+            log.warning(
+                "An earlier version began %s, and kept no checksum of its %s. Further training "
+                "takes %s to be the same model as then.",
+                self.path,
+                role,
+                keys[role],
             )
 
 

@@ -15,7 +15,8 @@ from iqa_jax.images.preprocessing import Preprocessing
 from iqa_jax.scoring import shipped
 from iqa_jax.scoring.export import exported
 from iqa_jax.scoring.heat_map import quality_map
-from iqa_jax.training.warm_start import inherit
+from iqa_jax.training.parents import Parent
+from iqa_jax.training.warm_start import warm_start
 from tests.helpers import ROOT, flags, read_json
 
 
@@ -142,5 +143,5 @@ def test_adapting_learns_another_taste(fast, photo, tmp_path):
 def test_a_plain_name_as_init_means_the_newest_model_that_fits():
     for name in ("fast-1", "fast-2"):
         own = shipped.open_model(name)[1]
-        inherited = inherit("fast", 0, own, leaks=lambda seen: 0).arrays
+        inherited = warm_start(Parent("init", "fast"), 0, own, leaks=lambda seen: 0).arrays
         np.testing.assert_array_equal(inherited["head.selection.mean"], own["head.selection.mean"])

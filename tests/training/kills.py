@@ -22,7 +22,7 @@ if __name__ == "__main__":
         keys = small(make_rated(home / "images"), splits=3, epochs=20)
         with started(training(home / "whole", keys)) as process:
             finish(process)
-        for made in ("datasets", "features-v1"):
+        for made in ("datasets", "features-v2"):
             shutil.rmtree(home / "cache" / made)
         # Saving at every step, most of the run's time is spent inside saves.
         words = training(home / "killed", keys | {"checkpoint_seconds": 0})

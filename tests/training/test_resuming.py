@@ -63,7 +63,7 @@ def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch):
     keys = small(rated, splits=2, epochs=20)
     # While the feature cache fills; inside a save; in the second split.
     for moment in (
-        "features-v1/*/*.npy",
+        "features-v2/*/*.npy",
         "run/split_0/checkpoints/4*tmp*",
         "run/split_1/tensorboard",
     ):

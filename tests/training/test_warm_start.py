@@ -17,7 +17,8 @@ def mixture(rated):
 
 
 def test_another_distortion_of_a_seen_photo_is_no_test_image(rated, mixture, monkeypatch):
-    card = {"seen": [mixture.digests[0]]}  # the first photo's mildest blur, and nothing else
+    # It has seen the first photo's mildest blur, and nothing else.
+    card = {"seen": [mixture.digests[0]], "checksums": {"model": "0"}}
     monkeypatch.setattr("iqa_jax.scoring.shipped.open_model", lambda *_: (card, {}))
 
     def start(test, **keys):
