@@ -118,7 +118,8 @@ def _read(workdir: str) -> _Run:
         )
     except OSError as error:
         raise UserError(
-            f"{name} has no metrics.json of ours. Give the workdir of a finished run."
+            f"{name} has no metrics.json of ours. Give the workdirs of finished runs, or only "
+            "folders of images."
         ) from error
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError):
         raise UserError(

@@ -1,6 +1,7 @@
 """The report's plots, each as a data URI."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from iqa_jax.evaluation.significance import Difference
 from iqa_jax.labels import LEVELS
 from iqa_jax.pages import data_uri
 
@@ -25,7 +27,9 @@ def panels(columns: int, width: float, height: float) -> tuple[Figure, Sequence[
 
 def _finish(figure: Figure) -> str:
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=130)
+    with warnings.catch_warnings():  # a name may have letters that the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png", dpi=130)
     return data_uri(file.getvalue(), "png")
 
 
@@ -87,6 +91,34 @@ def distributions(true: np.ndarray, predicted: np.ndarray, names: Sequence[str],
     figure.legend(
         *plots[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
+    return _finish(figure)
+
+
+def strips(
+    metrics: dict[str, list[tuple[np.ndarray, Difference | None]]], names: Sequence[str], zero: bool
+) -> str:
+    """A panel for each metric; and in it, for each name, its values as dots and their mean."""
+    columns = len(metrics) if len(metrics) <= 4 else 3
+    rows = -(-len(metrics) // columns)
+    figure = Figure((10, min(rows * (0.9 + 0.7 * len(names)), 20)), layout="constrained")
+    plots = figure.subplots(rows, columns, squeeze=False, sharey=True).ravel()
+    for plot, (title, found) in zip(plots, metrics.items(), strict=False):
+        for y, (values, mean) in enumerate(found):
+            heights = y + np.random.default_rng(0).uniform(-0.3, 0.3, len(values))
+            alpha = np.clip(5 / np.sqrt(len(values)), 0.05, 0.6)
+            plot.scatter(values, heights, 14, color=PREDICTED, alpha=alpha, linewidths=0)
+            if mean:
+                plot.plot([mean.low, mean.high], [y, y], color="black", linewidth=2)
+                plot.plot(mean.value, y, "|", color="black", markersize=16, markeredgewidth=2)
+        if zero:
+            plot.axvline(0, color=TRUE, linewidth=1, zorder=0)
+        plot.set_title(_literal(title[-32:]), fontsize=10)
+        plot.locator_params(axis="x", nbins=4)
+        plot.spines[["top", "right"]].set_visible(False)
+    for plot in plots[len(metrics) :]:
+        plot.set_axis_off()
+    plots[0].set_yticks(range(len(names)), [_literal(name[-26:]) for name in names])
+    plots[0].set_ylim(len(names) - 0.5, -0.5)
     return _finish(figure)
 
 

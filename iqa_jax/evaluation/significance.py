@@ -1,5 +1,6 @@
 """How sure a difference is: paired bootstrap intervals, and p-values for many comparisons."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -32,6 +33,43 @@ class Paired(NamedTuple):
     theirs: np.ndarray
     target: np.ndarray
     contents: np.ndarray
+
+
+def mean_difference(*samples: np.ndarray) -> Difference:
+    """The mean of one sample of paired differences; or the first sample's minus the second's.
+
+    The percentiles of a small sample's resamples lie too close together, so the interval is
+    widened by as much as Student's is wider than the normal one.
+    """
+
+    def statistic(*drawn: np.ndarray, axis: int = -1) -> np.ndarray:
+        return drawn[0].mean(axis) - sum(sample.mean(axis) for sample in drawn[1:])
+
+    value, count = float(statistic(*samples)), min(map(len, samples))
+    if count < FEWEST:
+        return Difference(value)
+    if not any(map(np.ptp, samples)):
+        return Difference(value, value, value, float(value == 0))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of equal values
+        paired = len(samples) == 1
+        test = (
+            stats.ttest_1samp(*samples, 0) if paired else stats.ttest_ind(*samples, equal_var=False)
+        )
+    ends = np.array(_bootstrap(samples, statistic, 9999).confidence_interval)
+    wider = (
+        np.sqrt(count / (count - 1)) * stats.t.isf(LEVEL / 2, test.df) / stats.norm.isf(LEVEL / 2)
+    )
+    low, high = (value + wider * (ends - value)).tolist()
+    return Difference(value, low, high, float(test.pvalue))
+
+
+def holm(p_values: Sequence[float | None]) -> list[float | None]:
+    """Holm's correction, which keeps the chance of any false finding among them all at 5%."""
+    order = sorted((p, at) for at, p in enumerate(p_values) if p is not None)
+    corrected, highest = list(p_values), 0.0
+    for rank, (p, at) in enumerate(order):
+        corrected[at] = highest = min(1.0, max(highest, (len(order) - rank) * p))
+    return corrected
 
 
 def srcc_difference(parts: Sequence[Paired]) -> Difference:

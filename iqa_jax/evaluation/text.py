@@ -24,6 +24,10 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
 
 
+def p_value(value: float | None) -> str:
+    return "-" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -70,6 +74,8 @@ def notes(metrics: Metrics) -> list[str]:
         ),
         f"{metrics['left_out']} images that the model has seen were left out.": metrics["left_out"],
         "The fitted figures follow a five-parameter logistic.": metrics.get("logistic") == 5,
+        "The scores are on a scale of their own, so only the fitted RMSE is given. A report's "
+        "plots move them to the labels' mean and spread.": metrics.get("own_scale"),
         "No test image was scored.": not any(split["images"] for split in metrics["splits"]),
     }
     return [note for note, applies in candidates.items() if applies]

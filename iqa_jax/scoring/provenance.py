@@ -1,7 +1,5 @@
 """What made a score, in words for a page or a table."""
 
-import os
-
 from iqa_jax.scoring.scorer import Scorer
 from iqa_jax.scoring.shipped import GENERATIONS, NAMES
 
@@ -11,7 +9,7 @@ def model_name(checkpoint: str | None) -> str:
     name = checkpoint or "default"
     if name in NAMES:
         return GENERATIONS.get(name, (name,))[0]
-    return name.rstrip("/" + os.sep) or name
+    return name
 
 
 def viewing(scorer: Scorer) -> str:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from iqa_jax.evaluation import significance
-from iqa_jax.evaluation.significance import Paired, srcc_difference
+from iqa_jax.evaluation.significance import Paired, mean_difference, srcc_difference
 
 
 def two_models(seed, count, noise=(0.6, 0.9)):
@@ -49,3 +49,29 @@ def test_images_of_one_content_count_once():
     copies = Paired(*(np.repeat(column, 9) for column in part))
     assert srcc_difference([copies]) == pytest.approx(srcc_difference([part]))
     assert srcc_difference([part._replace(contents=np.arange(40) % 4)]).p is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [(5,), (14,), (40,), (10, 30)])
+def test_the_interval_of_a_mean_difference_covers_the_truth(counts, monkeypatch):
+    """On skewed differences, for as few images as Set5 and Set14 have, and without pairs."""
+    bootstrap, rng = significance._bootstrap, np.random.RandomState(0)
+    monkeypatch.setattr(significance, "_bootstrap", lambda *given: bootstrap(*given[:2], 499))
+    found = [mean_difference(*(rng.gamma(4, size=n) - 4 for n in counts)) for _ in range(600)]
+    assert 0.925 <= np.mean([d.low < 0 < d.high for d in found]) <= 0.975
+
+
+def test_mean_differences_are_repeatable_and_have_scipys_p():
+    a, b = np.random.RandomState(0).normal(size=(2, 20))
+    assert mean_difference(a - b) == mean_difference(a - b)
+    assert mean_difference(a - b).p == pytest.approx(stats.ttest_rel(a, b).pvalue)
+    assert mean_difference(a, b[:9]).p == pytest.approx(
+        stats.ttest_ind(a, b[:9], equal_var=False)[1]
+    )
+    assert mean_difference(np.zeros(9)) == (0, 0, 0, 1)
+    assert mean_difference(np.arange(4.0)) == (1.5, None, None, None)
+
+
+def test_holms_correction_by_hand():
+    found = significance.holm([0.04, None, 0.01, 0.035, 0.6])
+    assert found == pytest.approx([0.105, None, 0.04, 0.105, 0.6])
