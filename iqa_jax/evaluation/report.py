@@ -1,10 +1,12 @@
 """report.html: one self-contained page on a run, or on a checkpoint's test."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import iqa_jax
 from iqa_jax.config import flatten
 from iqa_jax.databases.database import Database
 from iqa_jax.evaluation import plots, text
@@ -24,7 +26,12 @@ def render_report(
     results: list[Result],
     metrics: Metrics,
     config: Mapping[str, Any] | None = None,
+    *,
+    subject: str = "",
+    remarks: Sequence[str] = (),
+    comparison: Sequence[Sequence[str]] = (),
 ) -> str:
+    """`subject` names what was tested, if not a run. `comparison` is a table to show with it."""
     tested = [result for result in results if result.prediction is not None]
     histories = [result.history for result in results if result.history]
     columns = text.columns(metrics)
@@ -35,6 +42,11 @@ def render_report(
     shown = [name for name in METRICS if any(c.get(name) is not None for c in columns.values())]
     return render(
         "evaluation/report.html",
+        subject=subject or f"{metrics['method']}:{metrics['preset']}",
+        source=_source(database),
+        version=iqa_jax.__version__,
+        remarks=remarks,
+        comparison=comparison,
         metrics=metrics,
         scale=database.scale,
         columns=list(columns),
@@ -49,6 +61,13 @@ def render_report(
         maps=_maps(database, tested[0]) if tested else {},
         can_cluster=can_cluster(),
     )
+
+
+def _source(database: Database) -> str:
+    """A user's own images go by the name of their folder, and of their table."""
+    options = database.builder.options
+    names = [Path(options[key]).name for key in ("path", "labels") if key in options]
+    return " with ".join(names) if database.name == "folder" and names else database.name
 
 
 def _test_section(database: Database, tested: list[Result]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Predictions on a database's images, and the metrics.json and predictions.csv made of them."""
 
-import csv
 import dataclasses
 import hashlib
 import io
@@ -16,7 +15,7 @@ from iqa_jax.evaluation.probes import mean_tree, probe_metrics
 from iqa_jax.evaluation.significance import Paired, srcc_difference, verdict
 from iqa_jax.models.prediction import Prediction
 from iqa_jax.runtime import log
-from iqa_jax.scoring.rows import as_text
+from iqa_jax.scoring.rows import write_csv_row
 
 FORMAT = 1
 _SCALE_FREE = ("srcc", "krcc", "plcc", "plcc_fitted", "rmse_fitted")
@@ -160,10 +159,9 @@ def _by_distortion(database: Database, result: Result) -> dict[str, Metrics]:
 def predictions_csv(database: Database, results: list[Result]) -> str:
     """`label` is the database's own score. In the other columns, higher is always better."""
     file, scale, labels = io.StringIO(), database.scale, database.labels()
-    writer = csv.writer(file, lineterminator="\n")
     levels = [f"p{level}" for level in range(1, 6)]
-    writer.writerow(
-        ["split", "name", "distortion", "label", "true_mos", "mos", "sos", *levels, "note"]
+    write_csv_row(
+        file, ["split", "name", "distortion", "label", "true_mos", "mos", "sos", *levels, "note"]
     )
     raw, types = database.column("score"), database.column("distortion")
     for index, result in enumerate(results):
@@ -172,6 +170,6 @@ def predictions_csv(database: Database, results: list[Result]) -> str:
             mos, sos, distribution = (None if x is None else x[at] for x in result.prediction[:3])
             scores = [raw[row], scale.from_unit(labels.mos[row]), scale.from_unit(float(mos))]  # type: ignore[arg-type]
             spread = [None] * 6 if sos is None else [scale.span * sos, *distribution]  # type: ignore[misc]
-            names = [as_text(database.names[row]), as_text(types[row])]
-            writer.writerow([index, *names, *scores, *spread, database.proxy])
+            names = database.names[row], types[row]
+            write_csv_row(file, [index, *names, *scores, *spread, database.proxy])
     return file.getvalue().encode(errors="backslashreplace").decode()  # names need not be UTF-8

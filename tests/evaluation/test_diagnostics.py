@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import iqa_jax
 from iqa_jax.databases.database import open_database
 from iqa_jax.evaluation import plots
-from iqa_jax.evaluation.checkpoint import split_folders
+from iqa_jax.evaluation.checkpoint import evaluate_scorers, split_folders
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, summarize
 from iqa_jax.evaluation.text import headline
@@ -110,3 +111,11 @@ def test_a_run_in_folds_is_tested_by_its_final_model(workdir, tmp_path):
     assert split_folders(str(tmp_path)) == [str(tmp_path / "split_0"), str(tmp_path / "split_1")]
     (tmp_path / "final").symlink_to(workdir / "split_1")
     assert split_folders(str(tmp_path)) == [str(tmp_path / "final")]
+
+
+def test_a_converted_model_has_unknown_training_images(database, workdir, caplog):
+    loaded = iqa_jax.load(workdir)
+    card = {**loaded.card, "seen": [], "converted": {"trained_on": "koniq10k"}}
+    _, metrics = evaluate_scorers([iqa_jax.Scorer(card, loaded.model)], database)
+    assert "trained on koniq10k" in metrics["warnings"][-1]
+    assert "training images are unknown" in caplog.text
