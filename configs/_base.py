@@ -96,6 +96,12 @@ def base_config(
                 "flip": False,
                 "mirror": False,
                 "trim": False,
+                # The rest are for following other code exactly: see `Preprocessing`.
+                "stretch_height": 0,
+                "bilinear": False,
+                "spare": 0,
+                "halo": 0,
+                "native": False,
             },
             "optimizer": {
                 "name": "adam",  # any of Optax's

@@ -11,7 +11,7 @@ _HOSTS = {
     "resnet50": ("linear", "resnet50_tv", 1, 224, 25),
     "vgg16": ("linear", "vgg16", 1, 224, 25),
     "hyper_iqa": ("hyper_iqa", "resnet50_tv", 112, 224, 25),
-    "maniqa": ("maniqa", "vit_b8", 768, 224, 20),
+    "maniqa": ("maniqa", "vit_b8_augreg", 768, 224, 20),
     "cnniqa": ("cnniqa", "", 800, 32, -1),
 }
 
@@ -22,9 +22,11 @@ def get_config(preset: str = "quick") -> ConfigDict:
         **pooled_features(),  # for the linear host
         "host": "linear",
         "width": 128,
-        "second_stream": "",  # DBCNN: a safetensors file, or "random"; or use `init`
+        "second_stream": "",  # DBCNN: its authors' scnn.pkl, or "random"; or use `init`
         "swin_factor": 0.8,  # MANIQA
         "dropout": 0.1,  # MANIQA and CNNIQA
+        "weigh_views": preset != "maniqa",  # MANIQA: its authors take the plain mean
+        "contrast": "faint" if preset == "cnniqa" else "full",  # CNNIQA: "faint" is its code's
     }
     config.model.token_weight = 4.0
     config.loss.score = "dcq"
@@ -39,9 +41,11 @@ def get_config(preset: str = "quick") -> ConfigDict:
     if preset == "short":
         shorten(config, head_rate=1e-3)
     if preset == "cnniqa":  # it starts from nothing
-        config.views.train_crops = 32
+        config.views.update(train_crops=32, spare=1)
         config.model.dropout = 0.5
         config.optimizer.learning_rate = 1e-3
+    if preset in ("cnniqa", "maniqa"):
+        config.edition = 3
     if preset == "second_stream":
         end_to_end(config, "", crops=1, flip=True)
         config.update(method="distortion_classifier", splits=1, epochs=30)

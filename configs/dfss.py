@@ -18,6 +18,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "attention": True,
         "disentangle": False,  # the paper's two layers, in place of a split of the channels
         "variance_floor": 1e-3,
+        "deviation_floor": 0.0,  # Eq. 5's; 0 for the root of the variance's
         "output_scale": 1.0,
     }
     config.loss.update(score="l1", scale=100.0, margin=1.0, squared_distances=False)
@@ -32,7 +33,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
     if preset == "paper":
         # The authors' 201 epochs each pass over the images 16 times.
         config.update(splits=10, batch_size=32, max_steps=0, epochs=3216, validate_epochs=160)
-        config.select = "best"
+        config.update(select="best", edition=3)
+        config.model.deviation_floor = 1e-9
         config.protocol.validation = 0.2
         config.views.train_crops = 32
         config.model.update(width=64, feature_width=512, variance_floor=1e-12, output_scale=100.0)

@@ -13,6 +13,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "mapper": "gcn",  # or "dense"
         "hidden": 16,
         "zero_start": True,
+        "unit_length": False,  # divide an image's features by their length
         "tau": 0.05,
         "p": 0.25,
         "presence": 0.005,
@@ -29,6 +30,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.update(pooled_features(paper_stages=1))
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
+    if preset == "paper":
+        config.edition, config.model.unit_length = 3, True
     if preset == "short":
         shorten(config, head_rate=2e-4)
         config.model.update(zero_start=True, glove="")

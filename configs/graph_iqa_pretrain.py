@@ -11,6 +11,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
     config.batch_size = 8  # the images of one graph; a step takes three graphs
     config.epochs = 4
     config.model = {**distortion_graph(preset), "code_width": 32, "type_layers": 3, "min_photos": 0}
+    config.model.signed_degrees = False  # as in the authors' code, where they can give NaN
     config.loss.update(margin=0.1, soft_margin=False, level_weight=0.25)
     config.loss.update(anchor_only=False, by_severity=True)
     if preset != "quick":

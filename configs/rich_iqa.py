@@ -13,6 +13,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "memory_width": 16,
         "memory_weight": 0.5,  # 0 removes the memory branch
         "transpose": False,  # where the released network reshapes
+        "quick_gelu": False,  # the released network's activation in a CvT, whatever its file
     }
     # The weights were published for KonIQ-10k, whose scale 1..5 is four units long.
     config.loss.update(score="l1", score_weight=5.0, scale=4.0, emd_weight=100.0, sos_weight=0.5)
@@ -24,6 +25,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.optimizer.update(learning_rate=1e-5, weight_decay=5e-7)
         config.model.update(pooled_features(paper_stages=3))
         config.model.update(hidden=640, memory_width=256, memory_weight=0.001)
+    if preset == "paper":
+        config.edition, config.model.quick_gelu, config.views.bilinear = 3, True, True
     if preset == "short":
         shorten(config, head_rate=3e-3)
     return config

@@ -31,6 +31,7 @@ _LEAST = {
     **{f"protocol.{key}": 0 for key in ("test", "validation", "validation_contents")},
     **{f"backbone.{key}": 0 for key in ("rank", "frozen_stages")},
     **{f"views.{key}": 0 for key in ("squares", "train_crops", "viewing_size", "stretch")},
+    **{f"views.{key}": 0 for key in ("stretch_height", "spare", "halo")},
     **{f"optimizer.{key}": 0 for key in ("learning_rate", "backbone_factor", "warmup")},
     **{f"optimizer.{key}": 0 for key in ("weight_decay", "clip")},
     **{f"loss.{key}": 0 for key in ("score_weight", "scale", "dcq.mse", "dcq.qdc", "dcq.qac")},
@@ -44,6 +45,7 @@ _SIZES = (
     *("hidden", "width", "glove_size", "memory_width", "feature_width", "centres"),
     *("node_width", "edge_width", "code_width", "node_layers", "edge_layers", "type_layers"),
 )
+_LATER_HOST_KEYS = {"model": {"contrast": "full", "weigh_views": True}}
 # Keys that some configs lack, with the values that such runs had in effect: for all, and by method.
 _LATER_KEYS: dict[str, dict[str, Any]] = {
     "": {
@@ -58,11 +60,23 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
             "schedule_options": "",
         },
         "protocol": {"validation_contents": 0, "logistic": 4, "folds": 5, "near_duplicates": False},
-        "views": {"squares": 0, "inset": False, "mirror": False, "trim": False},
+        "views": {
+            **dict.fromkeys(("squares", "stretch_height", "spare", "halo"), 0),
+            **dict.fromkeys(("inset", "mirror", "trim", "bilinear", "native"), False),
+        },
     },
     "blend": {"model": {"solved": False}},
+    "dcq": _LATER_HOST_KEYS,
+    "distortion_classifier": _LATER_HOST_KEYS,  # its config is one of DCQ's presets
+    "dfss": {"model": {"deviation_floor": 0.0}},
+    "gcn_mapper": {"model": {"unit_length": False}},
+    "niqe": {"model": {"luma": "grey", "flat_tiles": False}},
+    "rich_iqa": {"model": {"quick_gelu": False}},
     "graph_iqa": {"model": {"gaussian_for": "all"}},
-    "graph_iqa_pretrain": {"model": {"min_photos": 0}, "loss": {"soft_margin": False}},
+    "graph_iqa_pretrain": {
+        "model": {"min_photos": 0, "signed_degrees": False},
+        "loss": {"soft_margin": False},
+    },
 }
 
 
@@ -90,6 +104,14 @@ def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config
     for key, value in (overrides or {}).items():
         check_choice("config key", key, current)
         config.update_from_flattened_dict({key: _convert(key, value, type(current[key]))})
+    for key, value in (overrides or {}).items():
+        name = f"{key.partition('.')[0]}.name"
+        further = re.fullmatch(r"data\d+\.name", name) and name not in (overrides or {})
+        if further and value and not config[name]:
+            raise UsageError(
+                f"{key} is set, but {name} is not. For your own images set --config.{name}=folder; "
+                "`iqa-jax datasets` lists the other names."
+            )
     check_config(config)
     return config
 

@@ -58,8 +58,18 @@ _TO_EDITION_2: Migration = {
     "graph_iqa_pretrain:paper": {**_WEIGHTS, "model.min_photos": (0, 30)},
     "rich_iqa:paper": _VALIDATION,
 }
+_TO_EDITION_3: Migration = {
+    "dcq:cnniqa": {"model.contrast": ("full", "faint"), "views.spare": (0, 1)},
+    "dcq:maniqa": {
+        "backbone.name": ("vit_b8", "vit_b8_augreg"),
+        "model.weigh_views": (True, False),
+    },
+    "dfss:paper": {"model.deviation_floor": (0.0, 1e-9)},
+    "gcn_mapper:paper": {"model.unit_length": (False, True)},
+    "rich_iqa:paper": {"model.quick_gelu": (False, True), "views.bilinear": (False, True)},
+}
 # By the edition that each leads to. One that has been released never changes.
-MIGRATIONS: dict[int, Migration] = {2: _TO_EDITION_2}
+MIGRATIONS: dict[int, Migration] = {2: _TO_EDITION_2, 3: _TO_EDITION_3}
 
 
 # Later keys that every preset sets otherwise than earlier runs had in effect: then, and now.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class ArrayImages:
         return ArrayImages(jnp.flip(self.pixels, _ACROSS), self.rounded)
 
     def resize(
-        self, size: tuple[int, int], resample: Image.Resampling, reducing_gap: float
+        self, size: tuple[int, int], resample: Image.Resampling, reducing_gap: float = math.inf
     ) -> "ArrayImages":
         sides = list(zip(self.size, size, strict=True))
         factors = [int(old / new / reducing_gap) or 1 for old, new in sides]
@@ -49,6 +50,10 @@ class ArrayImages:
                 pixels = jnp.moveaxis(resized, -1, axis).clip(0, 255)
                 pixels = jnp.floor(pixels + 0.5) if self.rounded else pixels
         return ArrayImages(pixels, self.rounded)
+
+    def padded(self, margin: int) -> "ArrayImages":
+        widths = [(0, 0), (margin, margin), (margin, margin), (0, 0)]
+        return ArrayImages(jnp.pad(self.pixels, widths, "edge"), self.rounded)
 
     def reduce(self, factor: int) -> "ArrayImages":
         return ArrayImages(self._reduced(factor, factor), self.rounded)

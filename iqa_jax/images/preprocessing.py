@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Float, UInt8
 from PIL import Image
 
 from iqa_jax.errors import UsageError
@@ -14,23 +14,53 @@ from iqa_jax.images.framing import TOLERANCE, Box, content_box, views_within
 
 Views = UInt8[np.ndarray, "views size size 3"]
 Picture = Any  # a PIL image, or what has its size, crop, resize and transpose
+_SMALLEST_NATIVE = 32  # a backbone halves a view up to five times
 
 
 @dataclasses.dataclass(frozen=True)
 class Preprocessing:
-    """Training, evaluation and scoring all go through this; a checkpoint stores its fields."""
+    """Cuts an image of any size into the views that a network sees.
 
-    size: int = 224  # the side of every view
-    whole: bool = True  # the first view is the whole image, squeezed into a square
-    squares: int = 0  # then this many of the largest squares that fit, in a row, resized
-    crops: int = 0  # then this many crops, evenly spread; -1 for every tile of a grid
-    train_crops: int = 0  # random crops or tiles in training; 0 for as many as `crops`
-    inset: bool = False  # the outer crops are centred on the image's quarters, not in its corners
-    viewing_size: int = 0  # before cropping, shrink a shorter side that is longer than this
-    stretch: int = 0  # before cropping, resize to this square instead
-    flip: bool = False  # mirror half of the training images
-    mirror: bool = False  # always mirror every second view
-    trim: bool = False  # look within flat borders, and move a single crop off a blank centre
+    Training, evaluation and scoring all go through this, and a checkpoint stores its fields. They
+    are also the keys of a config's section `views`. The last five serve to follow others' code.
+
+    Attributes:
+        size: The side of every view.
+        whole: Whether the first view is the whole image, squeezed into a square.
+        squares: The number of views that follow: the largest squares that fit, in a row, resized.
+        crops: The number of crops that follow, evenly spread. -1 takes every tile of a grid.
+        train_crops: The number of random crops or tiles in training. 0 takes as many as `crops`.
+        inset: Whether the outer crops are centred on the image's quarters, and not in its corners.
+        viewing_size: Before cropping, a shorter side that is longer than this is shrunk to it.
+        stretch: Before cropping, the image is resized to a square of this side instead.
+        flip: Whether half of the training images are mirrored.
+        mirror: Whether every second view is always mirrored.
+        trim: Whether views keep within flat borders, and a single crop avoids a blank centre.
+        stretch_height: The height to stretch to, if that is not `stretch` too.
+        bilinear: Whether stretching is bilinear, as torchvision's is, and not bicubic.
+        spare: The number of pixels at the right and at the bottom that no tile reaches.
+        halo: The number of a tile's outer pixels that overlap its neighbours. Around the grid, the
+            edge is repeated.
+        native: Whether the only view outside training is the whole image at its viewing size. It
+            then has the image's shape, and each new shape is compiled once.
+    """
+
+    size: int = 224
+    whole: bool = True
+    squares: int = 0
+    crops: int = 0
+    train_crops: int = 0
+    inset: bool = False
+    viewing_size: int = 0
+    stretch: int = 0
+    flip: bool = False
+    mirror: bool = False
+    trim: bool = False
+    stretch_height: int = 0
+    bilinear: bool = False
+    spare: int = 0
+    halo: int = 0
+    native: bool = False
 
     def __post_init__(self) -> None:
         if self.size < 1 or self.crops < -1 or not (self.overviews or self.crops):
@@ -48,9 +78,24 @@ class Preprocessing:
                 "views.trim needs views.whole and views.crops, and no views.squares or "
                 "views.stretch."
             )
+        if self.stretch_height and not (self.stretch and self.stretch_height >= self.size):
+            raise UsageError("views.stretch_height needs views.stretch, and views.size or more.")
+        if self.halo and (self.crops >= 0 or self.halo % 2 or 2 * self.halo >= self.size):
+            raise UsageError(
+                "views.halo needs views.crops=-1. Keep it even, and under half a view."
+            )
+        if self.native and (self.overviews or self.trim):
+            raise UsageError("views.native needs views.whole, views.squares and views.trim off.")
 
     def viewed_at(self, viewing_size: int) -> "Preprocessing":
-        """With another shorter side, 0 being the image's own. More pixels get more crops."""
+        """Changes the size at which images are judged. More pixels get more crops.
+
+        Args:
+            viewing_size: The longest that the shorter side may be. 0 leaves images as they are.
+
+        Returns:
+            A changed copy.
+        """
         if self.stretch or not self.crops:
             raise UsageError("This model sees only resized images. Leave out the viewing size.")
         if 0 != viewing_size < self.size:
@@ -66,24 +111,73 @@ class Preprocessing:
         return self.whole + self.squares
 
     def __call__(self, source: ImageLike) -> Views:
+        """Reads an image, and cuts the views that scoring uses.
+
+        Args:
+            source: A path, a file's bytes, a PIL image, or an array of shape (height, width, 3).
+
+        Returns:
+            `uint8` of shape (views, size, size, 3).
+        """
         with decoded(source) as image:
             return self.cut(image)
 
+    def pixels(self, source: ImageLike) -> Float[np.ndarray, "views size size 3"]:
+        """Reads an image, and gives its views in the form that a model takes.
+
+        Args:
+            source: A path, a file's bytes, a PIL image, or an array of shape (height, width, 3).
+
+        Returns:
+            `float32` on 0..1, of shape (views, size, size, 3).
+        """
+        return self(source) / np.float32(255)
+
     def cut(self, image: Image.Image, rng: np.random.Generator | None = None) -> Views:
-        """With `rng`, the random views of training; without, always the same ones."""
+        """Cuts the views of an image that is decoded already.
+
+        Args:
+            image: In sRGB.
+            rng: For the random views of training. Without it, they are always the same ones.
+
+        Returns:
+            `uint8` of shape (views, size, size, 3).
+        """
         pixels = np.stack([np.asarray(view) for view in self.views(image, rng)])
         flip = self.flip and rng is not None and rng.random() < 0.5
         return pixels[:, :, ::-1] if flip else pixels
 
     def as_viewed(self, image: Picture) -> Picture:
+        """Resizes an image as it is before any view is cut.
+
+        Args:
+            image: A PIL image.
+
+        Returns:
+            The image, stretched or at its viewing size.
+        """
+        stretched = self.stretch, self.stretch_height or self.stretch
+        if self.stretch and self.bilinear:
+            return image.resize(stretched, Image.Resampling.BILINEAR)
         if self.stretch:
-            return resize(image, self.stretch, self.stretch)
+            return resize(image, *stretched)
         if 0 < self.viewing_size < min(image.size):
             factor = self.viewing_size / min(image.size)
             return resize(image, *(round(side * factor) for side in image.size))
         return image
 
     def views(self, image: Picture, rng: np.random.Generator | None = None) -> list[Picture]:
+        """Like `cut`, but gives the views as images, and flips none at random.
+
+        Args:
+            image: A PIL image.
+            rng: For the random views of training.
+
+        Returns:
+            One image for each view.
+        """
+        if self.native and rng is None:
+            return [_large_enough(self.as_viewed(image))]
         views = self._trimmed(image, rng) if self.trim else self._plain(self.as_viewed(image), rng)
         if self.mirror:
             views[1::2] = [view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) for view in views[1::2]]
@@ -117,10 +211,14 @@ class Preprocessing:
         return list(map(Image.fromarray, views))
 
     def _crops(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
-        side = min(self.size, *image.size)  # a smaller image gives smaller crops, then enlarged
+        # A smaller image gives smaller crops, which are then enlarged.
+        side = min(self.size - 2 * self.halo, *image.size)
         slack = np.subtract(image.size, side)
         if self.crops < 0:
-            corners = side * np.indices(slack // side + 1).reshape(2, -1).T
+            counts = np.maximum(slack - self.spare, 0) // side + 1
+            corners = side * np.indices(counts).reshape(2, -1).T
+            if self.halo:
+                image = _padded(image.crop((0, 0, *(side * counts).tolist())), self.halo)
             if rng is not None:
                 corners = np.resize(rng.permutation(corners), (self.train_crops, 2))
         elif rng is not None:
@@ -129,7 +227,19 @@ class Preprocessing:
             corners = _centred(image, side, 0.25 + _spread(self.crops) / 2)
         else:
             corners = (_spread(self.crops) * slack).astype(int)
-        return _squares(image, side, corners)
+        return _squares(image, side + 2 * self.halo, corners)
+
+
+def _large_enough(image: Picture) -> Picture:
+    factor = _SMALLEST_NATIVE / min(image.size)
+    return resize(image, *(round(side * factor) for side in image.size)) if factor > 1 else image
+
+
+def _padded(image: Picture, margin: int) -> Picture:
+    """With its edges repeated."""
+    if not isinstance(image, Image.Image):
+        return image.padded(margin)
+    return Image.fromarray(np.pad(image, [(margin, margin), (margin, margin), (0, 0)], "edge"))
 
 
 def _content_box(image: Image.Image) -> Box:

@@ -22,11 +22,14 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
     host, size = spec.model.host, spec.views.size
     hosts = {
         "linear": lambda: LinearRegressor(backbone, pooling=pooling_of(spec, backbone), rngs=rngs),
-        "cnniqa": lambda: CNNIQA(**spec.arguments("width", "dropout"), rngs=rngs),
+        "cnniqa": lambda: CNNIQA(**spec.arguments("width", "dropout", "contrast"), rngs=rngs),
         "dbcnn": lambda: DBCNN(backbone, width=spec.model.width, rngs=rngs),
         "hyper_iqa": lambda: HyperIQA(backbone, size=size, width=spec.model.width, rngs=rngs),
         "maniqa": lambda: MANIQA(
-            backbone, size=size, **spec.arguments("width", "swin_factor", "dropout"), rngs=rngs
+            backbone,
+            size=size,
+            **spec.arguments("width", "swin_factor", "dropout", "weigh_views"),
+            rngs=rngs,
         ),
     }
     check_choice("model.host", host, hosts)
@@ -54,9 +57,9 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
             ) from error
     elif spec.pretrained:
         raise UsageError(
-            "DBCNN's second stream needs weights. Pretrain it with the config dcq:second_stream "
-            "and set init to that workdir; or set model.second_stream to a safetensors file, or "
-            "to 'random'."
+            "DBCNN's second stream needs weights. Set model.second_stream to its authors' "
+            "scnn.pkl, or to 'random'; or pretrain it with the config dcq:second_stream, and set "
+            "init to that workdir."
         )
 
 

@@ -28,6 +28,7 @@ def build(spec: ModelSpec, backbone: None, rngs: nnx.Rngs) -> Model:
     return DFSSIQA(
         **spec.arguments("width", "feature_width", "local_contrast", "statistics", "attention"),
         **spec.arguments("disentangle", "variance_floor", "output_scale"),
+        deviation_floor=spec.model.deviation_floor or spec.model.variance_floor**0.5,
         classes=spec.task.classes,
         rngs=rngs,
     )

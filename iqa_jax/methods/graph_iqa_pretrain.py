@@ -20,7 +20,7 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
         backbone,
         pooling=pooling_of(spec, backbone),
         **spec.arguments("node_width", "edge_width", "node_layers", "edge_layers", "edges_from"),
-        **spec.arguments("graph", "code_width", "type_layers"),
+        **spec.arguments("graph", "code_width", "type_layers", "signed_degrees"),
         levels=max(spec.task.levels, 2),
         rngs=rngs,
     )

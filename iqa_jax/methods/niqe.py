@@ -11,12 +11,15 @@ from iqa_jax.models.niqe import GaussianDistance, NIQEEncoder
 
 
 def build(spec: ModelSpec, backbone: None, rngs: nnx.Rngs) -> Model:
-    return Model(NIQEEncoder(), GaussianDistance())
+    return Model(
+        NIQEEncoder(spec.views.halo, **spec.arguments("luma", "flat_tiles")), GaussianDistance()
+    )
 
 
 def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
     raise UsageError(
-        "NIQE learns nothing from ratings. Set init to niqe, or to what `iqa-jax refit` wrote."
+        "NIQE learns nothing from ratings. Set init to niqe, or to what `iqa-jax refit` or "
+        "`iqa-jax convert` wrote."
     )
 
 

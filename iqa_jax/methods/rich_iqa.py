@@ -1,4 +1,4 @@
-"""RichIQA (Min et al. 2024), after the authors' released description of the network."""
+"""RichIQA (Min et al. 2024), after the authors' released code."""
 
 from flax import nnx
 
@@ -8,6 +8,7 @@ from iqa_jax.methods.base import LossSpec, Method, ModelSpec, Terms
 from iqa_jax.methods.pooling import fit_selector, pooling_of
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.models.backbones.base import Backbone
+from iqa_jax.models.backbones.cvt import CvT
 from iqa_jax.models.base import Model
 from iqa_jax.models.prediction import Prediction
 from iqa_jax.models.rich_iqa import RichIQA
@@ -15,6 +16,8 @@ from iqa_jax.nn.numerics import safe_sqrt
 
 
 def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
+    if spec.model.quick_gelu and isinstance(backbone, CvT):
+        backbone.set_attributes(quick_gelu=True)
     return RichIQA(
         backbone,
         levels=spec.task.scale.levels,

@@ -1,13 +1,14 @@
 """CNNIQA (Kang, Ye, Li and Doermann 2014): one convolution on a grey patch, and its extremes."""
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from iqa_jax.errors import UsageError
+from iqa_jax.errors import UsageError, check_choice
 from iqa_jax.models.backbones.base import Images
 from iqa_jax.models.base import Model, WeightedMeanScore
-from iqa_jax.models.contrast import local_contrast
+from iqa_jax.models.contrast import faint_contrast, local_contrast
 from iqa_jax.nn.layers import Conv, Dense
 from iqa_jax.nn.modes import Noise
 from iqa_jax.nn.numerics import largest
@@ -15,8 +16,21 @@ from iqa_jax.nn.numerics import largest
 _KERNEL = 7
 
 
+def _mixed(images: Images, weights: tuple[float, ...]) -> Array:
+    return jnp.sum(images * jnp.array([[[weights]]], jnp.float32), axis=-1, keepdims=True)
+
+
+def _pillows_grey(images: Images) -> Array:
+    """In whole grey levels, by Pillow's integer arithmetic. Gradients skip the rounding."""
+    weights = (19595, 38470, 7471)  # they sum to 2**16, so float32 holds every sum exactly
+    whole = jnp.floor(_mixed(jnp.floor(255 * images + 0.5), weights) / 2**16 + 0.5) / 255
+    smooth = _mixed(images, weights) / 2**16
+    return jax.lax.stop_gradient(whole - smooth) + smooth
+
+
 class CNNIQAEncoder(nnx.Module):
-    def __init__(self, width: int, dropout: float, *, rngs: nnx.Rngs):
+    def __init__(self, width: int, dropout: float, contrast: str, *, rngs: nnx.Rngs):
+        check_choice("contrast", contrast, ("faint", "full"))
         if width < 16:
             raise UsageError("CNNIQA needs a width of 16 or more.")
         kernels, small = width // 16, nnx.initializers.normal(1e-3)
@@ -24,13 +38,15 @@ class CNNIQAEncoder(nnx.Module):
         self.first = Dense(2 * kernels, width, rngs=rngs)
         self.second = Dense(width, width, rngs=rngs)
         self.output = Dense(width, 1, init=small, rngs=rngs)
-        self.dropout, self.noise = dropout, Noise(rngs)
+        self.contrast, self.dropout, self.noise = contrast, dropout, Noise(rngs)
 
     def __call__(self, images: Images) -> Float[Array, "batch 2"]:
         if min(images.shape[1:3]) < _KERNEL:
             raise UsageError(f"CNNIQA needs views of {_KERNEL} pixels or more.")
-        grey = jnp.sum(images * jnp.array([[[[0.299, 0.587, 0.114]]]]), axis=-1, keepdims=True)
-        maps = self.conv(local_contrast(grey, floor=1 / 255))
+        if self.contrast == "faint":
+            maps = self.conv(faint_contrast(_pillows_grey(images)))
+        else:
+            maps = self.conv(local_contrast(_mixed(images, (0.299, 0.587, 0.114)), floor=1 / 255))
         maps = maps.reshape(len(images), -1, maps.shape[-1])
         x = jnp.concatenate([largest(maps, 1), -largest(-maps, 1)], axis=-1)
         x = nnx.relu(self.second(nnx.relu(self.first(x))))
@@ -48,8 +64,13 @@ class CNNIQA(Model):
     Args:
         width: That of the dense layers. The convolution has a sixteenth as many kernels.
         dropout: The share of values that training drops before the last layer.
+        contrast: How a patch is normalised. "faint" is as in the published code: in windows of
+            3x3, with 1 added to the deviation of pixels on 0..1. "full" has windows of 7x7, and
+            adds one grey level.
         rngs: For the initial weights and for dropout.
     """
 
-    def __init__(self, *, width: int = 800, dropout: float = 0.5, rngs: nnx.Rngs):
-        super().__init__(CNNIQAEncoder(width, dropout, rngs=rngs), WeightedMeanScore())
+    def __init__(
+        self, *, width: int = 800, dropout: float = 0.5, contrast: str = "faint", rngs: nnx.Rngs
+    ):
+        super().__init__(CNNIQAEncoder(width, dropout, contrast, rngs=rngs), WeightedMeanScore())

@@ -18,3 +18,10 @@ def local_contrast(x: FeatureMap, floor: float) -> FeatureMap:
 
     detail = x - smooth(x)
     return detail / (safe_sqrt(smooth(detail**2)) + floor)
+
+
+def faint_contrast(x: FeatureMap) -> FeatureMap:
+    """As CNNIQA's published code has it: windows of 3x3, and a floor of 1 for pixels on 0..1."""
+    padded, (rows, columns) = jnp.pad(x, [(0, 0), (1, 1), (1, 1), (0, 0)], "edge"), x.shape[1:3]
+    near = jnp.stack([padded[:, i : i + rows, j : j + columns] for i, j in np.ndindex(3, 3)])
+    return (x - near.mean(0)) / (safe_sqrt(near.var(0)) + 1)

@@ -50,6 +50,7 @@ class KLStatisticsHead(Modal):
         disentangle: Whether two dense layers make the halves, as in the paper, or the channels are
             split, as in the authors' code.
         variance_floor: Added to each variance, to keep its logarithm finite.
+        deviation_floor: Added to the deviation that standardises features for the MMD (Eq. 5).
         output_scale: The length of the scale that the last layer works on.
         rngs: For the initial weights, and for the normal samples that the MMD loss compares with.
 
@@ -71,6 +72,7 @@ class KLStatisticsHead(Modal):
         attention: bool = True,
         disentangle: bool = False,
         variance_floor: float = 1e-12,
+        deviation_floor: float = 1e-9,
         output_scale: float = 100.0,
         rngs: nnx.Rngs,
     ):
@@ -78,6 +80,7 @@ class KLStatisticsHead(Modal):
         if odd or not half:
             raise ValueError(f"The features fall into two halves, so {in_features} will not do.")
         self.statistics, self.scale, self.variance_floor = statistics, output_scale, variance_floor
+        self.deviation_floor = deviation_floor
         width = half if statistics else in_features
         self.disentangle = nnx.List(
             [Dense(in_features, half, rngs=rngs) for _ in range(2 * disentangle)]
@@ -129,7 +132,7 @@ class KLStatisticsHead(Modal):
             return Prediction(mos, probes=probes)
         extras = {"semantic": semantic, "divergence": evidence, "logits": self.classifier(mean)}
         if self.statistics:
-            deviation = safe_sqrt(distortion.var(1, ddof=1)) + self.variance_floor**0.5
+            deviation = safe_sqrt(distortion.var(1, ddof=1)) + self.deviation_floor
             extras["standard"] = (distortion - mean[:, None]) / deviation[:, None]
             extras["normal"] = self.noise.normal(distortion.shape)
         return Prediction(mos, extras=extras)
@@ -154,6 +157,7 @@ class DFSSIQA(Model):
         disentangle: Whether two dense layers make the halves, as in the paper, or the channels are
             split, as in the authors' code.
         variance_floor: Added to each variance, to keep its logarithm finite.
+        deviation_floor: Added to the deviation that standardises features for the MMD (Eq. 5).
         output_scale: The length of the scale that the last layer works on.
         rngs: For the initial weights, and for the normal samples that the MMD loss compares with.
     """
@@ -169,6 +173,7 @@ class DFSSIQA(Model):
         attention: bool = True,
         disentangle: bool = False,
         variance_floor: float = 1e-12,
+        deviation_floor: float = 1e-9,
         output_scale: float = 100.0,
         rngs: nnx.Rngs,
     ):
@@ -181,6 +186,7 @@ class DFSSIQA(Model):
             attention=attention,
             disentangle=disentangle,
             variance_floor=variance_floor,
+            deviation_floor=deviation_floor,
             output_scale=output_scale,
             rngs=rngs,
         )

@@ -18,14 +18,15 @@ Edges = Float[Array, "*graphs nodes nodes edge_width"]
 Adjacency = Float[Array, "*graphs nodes nodes"]
 
 
-def normalize_adjacency(weights: Adjacency) -> Adjacency:
+def normalize_adjacency(weights: Adjacency, signed: bool = False) -> Adjacency:
     """D^-1/2 (A + I) D^-1/2.
 
     Learned weights can be negative, so plain row sums can reach zero and give NaN. The degrees
     here sum magnitudes: the same for weights that are not negative, and never below one.
+    `signed` gives the plain sums, as in the authors' code.
     """
     identity = jnp.broadcast_to(jnp.eye(weights.shape[-1]), weights.shape)
-    scale = jnp.sum(jnp.abs(weights) + identity, axis=-1) ** -0.5
+    scale = jnp.sum((weights if signed else jnp.abs(weights)) + identity, axis=-1) ** -0.5
     return scale[..., :, None] * (weights + identity) * scale[..., None, :]
 
 

@@ -146,11 +146,12 @@ class PretrainingHead(Modal):
         code_width: int,
         type_layers: int,
         levels: int,
+        signed_degrees: bool,
         rngs: nnx.Rngs,
     ):
         check_choice("graph", graph, _GRAPHS)
         self.selection, self.builder, self.graph, self.levels = selector, builder, graph, levels
-        width = builder.node_width
+        width, self.signed_degrees = builder.node_width, signed_degrees
         self.type_network = GraphLayers.halving(width, width // 2, code_width, type_layers, rngs)
         self.level_predictor = FuzzyPredictor(width + builder.edge_width, gaussian=True, rngs=rngs)
 
@@ -182,7 +183,7 @@ class PretrainingHead(Modal):
 
     def _code(self, nodes: Nodes, edges: Edges, real: NodeMask) -> Array:
         """The type discrimination network (Eq. 6)."""
-        codes = self.type_network(nodes, normalize_adjacency(edges.mean(-1)))
+        codes = self.type_network(nodes, normalize_adjacency(edges.mean(-1), self.signed_degrees))
         return masked_mean(codes, real[..., None], -2)
 
     def _levels(self, nodes: Nodes, edges: Edges, real: NodeMask) -> Array:
@@ -215,6 +216,8 @@ class GraphIQAPretraining(Model):
         code_width: The length of a type code.
         type_layers: The number of graph convolutions that make it.
         levels: The number of distortion levels, which run from 1, the mildest.
+        signed_degrees: Whether the type network's degrees are plain sums of the edges, as in the
+            authors' code, where they can give NaN. Otherwise they sum magnitudes.
         rngs: For the initial weights, and for the noise of the level predictor.
     """
 
@@ -232,6 +235,7 @@ class GraphIQAPretraining(Model):
         code_width: int = 256,
         type_layers: int = 3,
         levels: int = 5,
+        signed_degrees: bool = False,
         rngs: nnx.Rngs,
     ):
         if levels < 2:
@@ -253,6 +257,7 @@ class GraphIQAPretraining(Model):
             code_width=code_width,
             type_layers=type_layers,
             levels=levels,
+            signed_degrees=signed_degrees,
             rngs=rngs,
         )
         super().__init__(encoder, head)

@@ -124,6 +124,7 @@ class MANIQAEncoder(nnx.Module):
         width: int,
         factor: float,
         dropout: float,
+        weigh_views: bool,
         *,
         rngs: nnx.Rngs,
     ):
@@ -132,7 +133,7 @@ class MANIQAEncoder(nnx.Module):
             raise UsageError(
                 "MANIQA needs a ViT, views of 4n patches a side, and a width that 8 divides."
             )
-        self.backbone = backbone
+        self.backbone, self.weigh_views = backbone, weigh_views
         self.blocks = (len(backbone.widths) // 2, len(backbone.widths) // 2 + 4)  # 6 to 9 of 12
         inputs = sum(backbone.widths[slice(*self.blocks)])
         self.first = Stage(inputs, width, width, side, factor, rngs=rngs)
@@ -145,7 +146,8 @@ class MANIQAEncoder(nnx.Module):
         # Scores start in mid-scale: at zero, the ReLU would pass no gradient to half of them.
         scores, weights = nnx.relu(0.5 + self.score(x)), nnx.sigmoid(self.weight(x))
         total = weights.sum((1, 2)) + 1e-8
-        return jnp.concatenate([(scores * weights).sum((1, 2)) / total, total], axis=-1)
+        weight = total if self.weigh_views else jnp.ones_like(total)
+        return jnp.concatenate([(scores * weights).sum((1, 2)) / total, weight], axis=-1)
 
 
 class MANIQA(Model):
@@ -160,6 +162,8 @@ class MANIQA(Model):
         width: The channels of the first of its two stages, a multiple of 8.
         swin_factor: The weight of each group of Swin layers beside its shortcut.
         dropout: The share of values that training drops.
+        weigh_views: Whether a view counts by the sum of its positions' weights. In the authors'
+            code, all count alike.
         rngs: For the initial weights and for dropout.
     """
 
@@ -171,7 +175,8 @@ class MANIQA(Model):
         width: int = 768,
         swin_factor: float = 0.8,
         dropout: float = 0.1,
+        weigh_views: bool = False,
         rngs: nnx.Rngs,
     ):
-        encoder = MANIQAEncoder(backbone, size, width, swin_factor, dropout, rngs=rngs)
+        encoder = MANIQAEncoder(backbone, size, width, swin_factor, dropout, weigh_views, rngs=rngs)
         super().__init__(encoder, WeightedMeanScore())

@@ -4,7 +4,7 @@ Equation numbers are those of Mittal, Moorthy and Bovik (IEEE TIP 2012).
 """
 
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from iqa_jax.models.backbones.base import Images
 from iqa_jax.nn.numerics import safe_sqrt
 
 FEATURES = 36
+REACH = 10  # how many pixels around a tile its coefficients depend on, at either size
 Planes = Float[Array, "views size size"]
 # At each size, for the coefficients and their products in four directions: the mean magnitude,
 # and on either side of zero the mean square and the share. All can be averaged over views.
@@ -27,26 +28,47 @@ _NEIGHBOURS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _ROUNDING = 2e-4  # of a grey level: smaller differences from the local mean are float32's
 
 
+def _matrix(size: int, taps: np.ndarray, edge: str, step: int = 1) -> np.ndarray:
+    return ndimage.correlate1d(np.eye(size), taps / taps.sum(), 0, mode=edge, origin=1 - step)[
+        ::step
+    ]
+
+
+def _between(down: np.ndarray, planes: Planes, across: np.ndarray) -> Planes:
+    down, across = down.astype(np.float32), across.astype(np.float32)
+    return jnp.einsum("ri,vij,cj->vrc", down, planes, across, precision="highest")
+
+
 def _filtered(planes: Planes, taps: np.ndarray, edge: str, step: int = 1) -> Planes:
-    identity = np.eye(planes.shape[-1])
-    matrix = ndimage.correlate1d(identity, taps / taps.sum(), 0, mode=edge, origin=1 - step)
-    matrix = matrix[::step].astype(np.float32)
-    return jnp.einsum("ri,vij,cj->vrc", matrix, planes, matrix, precision="highest")
+    matrix = _matrix(planes.shape[-1], taps, edge, step)
+    return _between(matrix, planes, matrix)
 
 
-def _luminance(images: Images) -> Planes:
+def _less_local_mean(planes: Planes) -> Planes:
+    """From the steps between neighbours, so that a flat area gives zero and not rounding."""
+    identity, window = np.eye(planes.shape[-1]), _matrix(planes.shape[-1], _WINDOW, "nearest")
+    steps = np.cumsum(window - identity, axis=1)[:, :-1].round(12)
+    down, across = (jnp.diff(planes, axis=axis) for axis in (1, 2))
+    return _between(steps, down, identity) + _between(window, across, steps)
+
+
+def _luminance(images: Images, luma: str) -> Planes:
     """In whole grey levels, as the authors have it, less the mean. Gradients skip the rounding."""
     grey = 255 * (0.299 * images[..., 0] + 0.587 * images[..., 1] + 0.114 * images[..., 2])
-    whole = jnp.floor(grey + 0.5005)  # of 8-bit pixels, `grey` is a multiple of 0.001
+    if luma == "video":  # the Y of ITU-R BT.601, on 16..235
+        whole = jnp.floor((grey := 16 + grey * (219 / 255)) + 0.5)
+    else:
+        whole = jnp.floor(grey + 0.5005)  # of 8-bit pixels, `grey` is a multiple of 0.001
     grey = jax.lax.stop_gradient(whole) + (grey - jax.lax.stop_gradient(grey))
     return grey - jnp.floor(grey.mean((1, 2), keepdims=True))
 
 
-def _normalized(planes: Planes) -> tuple[Planes, Planes]:
+def _normalized(planes: Planes, exact: bool) -> tuple[Planes, Planes]:
     """The coefficients, and the local deviation that they were divided by (Eqs. 1-3)."""
     mean = _filtered(planes, _WINDOW, "nearest")
     deviation = safe_sqrt(_filtered(planes**2, _WINDOW, "nearest") - mean**2)
-    centred = jnp.where(jnp.abs(planes - mean) < _ROUNDING, 0, planes - mean)
+    centred = _less_local_mean(planes) if exact else planes - mean
+    centred = jnp.where(jnp.abs(centred) < (_ROUNDING / 200 if exact else _ROUNDING), 0, centred)
     return centred / (deviation + 1), deviation
 
 
@@ -58,11 +80,42 @@ def _moments(coefficients: Planes) -> Float[Array, "views 5 5"]:
     return jnp.stack([part.mean((2, 3)) for part in parts], axis=-1)
 
 
-def measure(images: Images) -> tuple[Moments, Float[Array, " views"]]:
-    """Each view's moments, and its sharpness: the mean local deviation."""
-    planes = _luminance(images)
-    full, deviation = _normalized(planes)
-    half, _ = _normalized(_filtered(planes, _HALVING, "reflect", step=2))
+def _image_edges(planes: Planes, halo: int) -> list[Array]:
+    """For the top, bottom, left and right: whether the halo only repeats the tile's edge."""
+    strips = [(x[:, : halo + 1], x[:, -halo - 1 :]) for x in (planes, planes.mT)] if halo else []
+    return [jnp.abs(x - x[:, :1]).max((1, 2), keepdims=True) < 0.5 for pair in strips for x in pair]
+
+
+def _beyond(
+    planes: Planes, edges: list[Array], halo: int, mode: Literal["edge", "symmetric"]
+) -> Planes:
+    """Fills the halo anew where the image ends, since the authors' filters pad in two ways."""
+    for first, last in zip(edges[::2], edges[1::2], strict=True):
+        padded = jnp.pad(planes[:, halo:-halo], [(0, 0), (halo, halo), (0, 0)], mode)
+        upper = (np.arange(planes.shape[1]) < halo)[None, :, None]
+        planes = jnp.where(
+            upper, jnp.where(first, padded, planes), jnp.where(last, padded, planes)
+        ).mT
+    return planes
+
+
+def measure(
+    images: Images, halo: int = 0, luma: str = "grey"
+) -> tuple[Moments, Float[Array, " views"]]:
+    """Each view's moments, and its sharpness: the mean local deviation.
+
+    The outer `halo` pixels only serve to normalise the others. With `REACH` of them, a tile gets
+    the moments that it has as a part of its image.
+    """
+
+    def within(planes: Planes, margin: int) -> Planes:
+        return planes[:, margin:-margin, margin:-margin] if margin else planes
+
+    planes, exact = _luminance(images, luma), halo > 0
+    full, deviation = (within(x, halo) for x in _normalized(planes, exact))
+    edges = _image_edges(planes, halo)
+    halved = _filtered(_beyond(planes, edges, halo, "symmetric"), _HALVING, "reflect", step=2)
+    half = within(_normalized(_beyond(halved, edges, halo // 2, "edge"), exact)[0], halo // 2)
     return jnp.stack([_moments(full), _moments(half)], axis=1), deviation.mean((1, 2))
 
 

@@ -106,10 +106,10 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
         backbone = registered.build(name, initial_rngs(0), pretrained=True)
         backbone.eval()
         return backbone, Origin(_registered(name), "registered")  # so checkpoints hold its weights
-    path, hub = sources.locate(name, preprocessor=not unchecked)
+    path, hub = source = sources.locate(name, preprocessor=not unchecked)
     try:
         config = read_description(path.with_name(sources.CONFIG))
-        architecture, arrays = convert(_read(path), config)
+        architecture, arrays = convert(read_tensors(path), config)
         if not unchecked:
             check_description(config, architecture)
             architecture |= _normalization(path, config, architecture)
@@ -123,9 +123,9 @@ def load_backbone(name: str, *, unchecked: bool = False) -> tuple[Backbone, Orig
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise UserError(
             f"{path} is not a whole safetensors or PyTorch file of a supported network: {reason}. "
-            "Supported are ResNet, ViT, DINOv2, SigLIP and CvT from transformers; ResNet, ViT, VGG "
-            "and DenseNet from timm; and ResNet, VGG, AlexNet, MobileNetV2, DenseNet and Swin V2 "
-            "from torchvision."
+            f"{sources.remedy(source)}Supported are ResNet, ViT, DINOv2, SigLIP and CvT from "
+            "transformers; ResNet, ViT, VGG and DenseNet from timm; ResNet, VGG, AlexNet, "
+            "MobileNetV2, DenseNet and Swin V2 from torchvision; and Microsoft's own CvT."
         ) from error
     backbone.eval()
     return backbone, Origin(architecture, sources.known_sha256(path), hub)
@@ -147,12 +147,15 @@ def _together(members: list[tuple[Backbone, Origin]]) -> tuple[Backbone, Origin]
     )
 
 
-def _read(path: Path) -> Tensors:
-    """Without a text tower. In safetensors, a header's length comes first, and then its JSON."""
+def read_tensors(path: Path, modules: bool = False) -> Tensors:
+    """Without a text tower. In safetensors, a header's length comes first, and then its JSON.
+
+    `modules` is as for `read_pth`.
+    """
     with path.open("rb") as start:
         pickled = path.suffix != ".safetensors" and start.read(9)[8:] != b"{"
     if pickled:
-        return {k: v for k, v in read_pth(path).items() if not k.startswith("text_model.")}
+        return {k: v for k, v in read_pth(path, modules).items() if not k.startswith("text_model.")}
     with safetensors.safe_open(path, "numpy") as file:
         names = [name for name in file.offset_keys() if not name.startswith("text_model.")]
         mapped = _mapped_matrices(path)

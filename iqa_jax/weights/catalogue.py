@@ -64,7 +64,7 @@ CATALOGUE = {
         "7fd15f0689c79d79e38b1c2e2e2370a7bf2761ed",
         {"family": "siglip", **_transformer(768, patch=16, grid=14)},
     ),
-    # We could not fetch these four, so they have no pinned revision.
+    # We could not fetch these five, so they have no pinned revision.
     "cvt13": Published("microsoft/cvt-13", "main", _cvt([1, 2, 10])),
     "cvt21": Published("microsoft/cvt-21-384-22k", "main", _cvt([1, 4, 16])),
     "vgg16": Published(
@@ -74,6 +74,11 @@ CATALOGUE = {
     ),
     "vit_b8": Published(
         "timm/vit_base_patch8_224.augreg2_in21k_ft_in1k",
+        "main",
+        _vit(768, patch=8, grid=28, dinov2=False),
+    ),
+    "vit_b8_augreg": Published(  # what timm 0.5 calls vit_base_patch8_224, and MANIQA starts from
+        "timm/vit_base_patch8_224.augreg_in21k_ft_in1k",
         "main",
         _vit(768, patch=8, grid=28, dinov2=False),
     ),

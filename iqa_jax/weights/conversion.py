@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,38 +21,47 @@ def convert(tensors: Tensors, config: Mapping[str, Any]) -> tuple[Architecture, 
         return any(part in name for name in tensors)
 
     if has("embeddings.cls_token") or has("pos_embed"):
-        arrays = _rename(_split_qkv(tensors, "attn.qkv."), names.VIT)
+        arrays = rename(_split_qkv(tensors, "attn.qkv."), names.VIT)
         return _vit(arrays, config), arrays
     if has("head.probe"):
-        arrays = _rename(_split_qkv(tensors, "attention.in_proj_"), names.SIGLIP)
+        arrays = rename(_split_qkv(tensors, "attention.in_proj_"), names.SIGLIP)
         sizes = _transformer(arrays, config.get("vision_config", config))
         return {"family": "siglip", **sizes}, arrays
     if has("convolution_embeddings"):
-        arrays = _rename(tensors, names.CVT)
+        arrays = rename(tensors, names.CVT)
         return _cvt(arrays, config), arrays
+    if has("stage0.patch_embed"):
+        arrays = rename(tensors, names.MICROSOFT_CVT)
+        return _cvt(arrays, config) | {"quick_gelu": True}, arrays
     if has("features.1.0.attn.cpb_mlp"):
-        return _swin(_rename(_split_qkv(tensors, "attn.qkv."), names.SWIN))
+        return _swin(rename(_split_qkv(tensors, "attn.qkv."), names.SWIN))
     if has("features.denseblock"):
-        arrays = _rename(tensors, names.DENSENET)
+        arrays = rename(tensors, names.DENSENET)
         return _densenet(arrays), arrays
     if has("features.17.conv.2.weight"):
-        return _mobilenet(tensors), _rename(tensors, names.MOBILENET)
+        return _mobilenet(tensors), rename(tensors, names.MOBILENET)
     if "features.0.weight" in tensors and tensors["features.0.weight"].shape[-1] == 11:
         widths = [len(tensors[f"features.{number}.bias"]) for number in (0, 3, 6, 8, 10)]
-        return {"family": "alexnet", "widths": widths}, _rename(tensors, names.ALEXNET)
+        return {"family": "alexnet", "widths": widths}, rename(tensors, names.ALEXNET)
     if "features.0.weight" in tensors:
-        return _stack(_rename(tensors, [(r"^features\.", "")]))
+        return _stack(rename(tensors, [(r"^features\.", "")]))
     if "conv1.weight" in tensors or has("embedder.embedder"):
-        arrays = _rename(tensors, names.RESNET)
+        arrays = rename(tensors, names.RESNET)
         return _resnet(arrays), arrays
     raise ValueError(f"no family has tensors named like {next(iter(tensors), 'nothing')}")
 
 
-def _rename(tensors: Tensors, rules: list[Any]) -> Tensors:
+def rewrite(name: str, rules: Sequence[Any]) -> str:
+    for pattern, replacement in rules:
+        name = re.sub(pattern, replacement, name)
+    return name
+
+
+def rename(tensors: Tensors, rules: Sequence[Any]) -> Tensors:
+    """Rewrites each name by all rules in turn, and puts each kernel's outputs last."""
     arrays = {}
-    for name, tensor in tensors.items():
-        for pattern, replacement in rules:
-            name = re.sub(pattern, replacement, name)
+    for published, tensor in tensors.items():
+        name = rewrite(published, rules)
         if name.endswith(".weight"):
             name = name.removesuffix("weight") + ("scale" if tensor.ndim == 1 else "kernel")
             tensor = tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T

@@ -37,7 +37,11 @@ _TIMM_NAMES = (
     r"(tv_)?(resnet|vgg|densenet)\d+"
     r"|(vit|deit)_(tiny|small|base|large)_patch\d+_\d+(_in21k|_dino|_sam)?"
 )
-_TIMM_HEAD_ARGUMENTS = {"num_classes", "global_pool", "img_size", "drop_rate", "drop_path_rate"}
+# These concern the head or the training, or show in the tensors' shapes, which are checked.
+_TIMM_HARMLESS_ARGUMENTS = {
+    *("num_classes", "global_pool", "drop_rate", "drop_path_rate"),
+    *("img_size", "dynamic_img_size", "in_chans"),
+}
 _USUAL_WIDTHS = (192, 384, 768, 1024)  # of transformers with 64 channels a head
 
 
@@ -55,7 +59,7 @@ def check_description(config: Description, architecture: Architecture) -> None:
     for key, known in (("model_type", _MODEL_TYPES), ("architecture", _TIMM_NAMES)):
         if key in config and not re.fullmatch(known, str(config[key])):
             raise ValueError(f"its config.json says that it is a {config[key]}")
-    if changed := sorted(set(config.get("model_args", ())) - _TIMM_HEAD_ARGUMENTS):
+    if changed := sorted(set(config.get("model_args", ())) - _TIMM_HARMLESS_ARGUMENTS):
         raise ValueError(f"its config.json changes {changed[0]}")
     for key, assumed in _ASSUMED.get(architecture["family"], {}).items():
         if config.get(key, assumed) != assumed:

@@ -10,12 +10,16 @@ import numpy as np
 from iqa_jax.download import download
 from iqa_jax.errors import UserError
 from iqa_jax.labels import LEVELS
-from iqa_jax.runtime import cache_dir
+from iqa_jax.runtime import cache_dir, write_atomically
+from iqa_jax.weights.sources import FOLDER_VARIABLE, weights_folder
 
 URL = "https://nlp.stanford.edu/data/glove.6B.zip"
+SIZES = (50, 100, 200, 300)  # of the vectors in that file
+_EXCERPT = "glove.6B.{}d.levels.txt"  # in a filled folder: the five words alone
 _ADVICE = (
     "Set --config.model.glove to a GloVe text file or glove.6B.zip whose vectors have "
-    "model.glove_size values, or to '' for five independent vectors."
+    "model.glove_size values, or to '' for five independent vectors. To work offline, run "
+    f"`iqa-jax fetch DIR --glove` on a machine with a network, and set {FOLDER_VARIABLE}=DIR."
 )
 
 
@@ -23,7 +27,7 @@ def word_vectors(source: str, size: int) -> np.ndarray:
     """`source` is a text file, the authors' zip, or "download"."""
     vectors = {}
     try:
-        path = download(URL, cache_dir("downloads")) if source == "download" else Path(source)
+        path = _published(size) if source == "download" else Path(source)
         with contextlib.ExitStack() as stack:
             for line in _open(path.expanduser(), size, stack):
                 word, _, values = line.decode("utf-8-sig").partition(" ")
@@ -35,6 +39,20 @@ def word_vectors(source: str, size: int) -> np.ndarray:
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise UserError(f"No GloVe vectors from '{source}': {reason}\n{_ADVICE}") from error
+
+
+def copy_to(folder: Path, size: int) -> Path:
+    """Makes `folder` serve these vectors through the environment variable. Returns their file."""
+    rows = zip(LEVELS, word_vectors("download", size), strict=True)
+    text = "".join(f"{word} {' '.join(map(str, vector))}\n" for word, vector in rows)
+    write_atomically(path := folder / _EXCERPT.format(size), text)
+    return path
+
+
+def _published(size: int) -> Path:
+    folder = weights_folder()
+    copies = [folder / _EXCERPT.format(size), folder / Path(URL).name] if folder else []
+    return next(filter(Path.exists, copies), None) or download(URL, cache_dir("downloads"))
 
 
 def _open(path: Path, size: int, stack: contextlib.ExitStack) -> IO[bytes]:

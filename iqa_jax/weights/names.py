@@ -9,6 +9,8 @@ UNNEEDED = (
     r"|.*(num_batches_tracked|mask_token|position_ids|relative_(coords_table|position_index))"
 )
 
+_ROLES = {"q": "query", "k": "key", "v": "value"}
+
 # Each rule rewrites a part of a name; they apply in order.
 RESNET = [
     # timm and torchvision
@@ -79,6 +81,21 @@ CVT = [
     (r"layernorm_after", "mlp_norm"),
     (r"intermediate\.dense", "expand"),
     (r"output\.dense", "contract"),
+]
+MICROSOFT_CVT = [  # its authors' own code
+    (r"^stage(\d)", r"stages.\1"),
+    (r"patch_embed\.proj", "embed"),
+    (r"patch_embed\.norm", "norm"),
+    (r"cls_token", "class_token"),
+    (r"blocks", "layers"),
+    (r"attn\.conv_proj_([qkv])", lambda m: _ROLES[m[1]]),
+    (r"attn\.proj_([qkv])", lambda m: f"{_ROLES[m[1]]}.dense"),
+    (r"\.bn\.", ".norm."),
+    (r"attn\.proj", "output"),
+    (r"norm1", "attention_norm"),
+    (r"norm2", "mlp_norm"),
+    (r"mlp\.fc1", "expand"),
+    (r"mlp\.fc2", "contract"),
 ]
 # The rest are torchvision's.
 ALEXNET = [

@@ -10,7 +10,7 @@ import pickle
 import struct
 import tarfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,12 +34,17 @@ _WRAPPERS = ("state_dict", "model_state_dict", "model", "params", "net")  # of t
 
 
 class _Inert:
-    """Whatever else a checkpoint holds, such as its script's arguments."""
+    """Whatever else a checkpoint holds, such as its script's arguments, or a whole module."""
+
+    state: Any = None
 
     def __init__(self, *_: Any, **__: Any):
         pass
 
-    __call__ = __setstate__ = __setitem__ = append = extend = __init__
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    __call__ = __setitem__ = append = extend = __init__
 
 
 class _Parameter:
@@ -77,8 +82,12 @@ def _unpickle(file: IO[bytes], find: Callable[[Any], Any] | None = None) -> Any:
     return unpickler.load()
 
 
-def read_pth(path: Path) -> dict[str, np.ndarray]:
-    """The file's tensors by name. ValueError: it is damaged, or holds no state dict."""
+def read_pth(path: Path, modules: bool = False) -> dict[str, np.ndarray]:
+    """The file's tensors by name. ValueError: it is damaged, or holds no state dict.
+
+    With `modules`, it may hold a whole module. That is only for a caller who knows the network,
+    since a module's code and settings are not read.
+    """
     with path.open("rb") as file:
         start = file.read(2)
         file.seek(0)
@@ -90,12 +99,27 @@ def read_pth(path: Path) -> dict[str, np.ndarray]:
     for key in _WRAPPERS:
         if isinstance(content, dict) and isinstance(content.get(key), dict | _Inert):
             content = content[key]
+    if modules and isinstance(content, _Inert):
+        content = dict(_members(content))
     items = content.items() if isinstance(content, dict) else ()
     values = {str(name): v.data if isinstance(v, _Parameter) else v for name, v in items}
     tensors = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     if not tensors:
         raise ValueError("it holds no state dict; save model.state_dict(), not the model")
     return tensors
+
+
+def _members(module: _Inert, above: tuple[_Inert, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """What the module's `state_dict` would give."""
+    if module in above or not isinstance(module.state, dict):
+        return
+    for kind in ("_parameters", "_buffers", "_modules"):
+        members = module.state.get(kind)
+        for name, member in members.items() if isinstance(members, dict) else ():
+            if isinstance(member, _Inert):
+                yield from ((f"{name}.{k}", v) for k, v in _members(member, (*above, module)))
+            else:
+                yield name, member
 
 
 def _from_zip(file: IO[bytes]) -> Any:

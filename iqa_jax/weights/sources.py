@@ -1,5 +1,6 @@
 """Where weights are: at a path, in a folder filled beforehand, on the hub, or at torchvision's."""
 
+import difflib
 import hashlib
 import os
 import re
@@ -12,6 +13,7 @@ from iqa_jax.download import download
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.runtime import cache_dir, file_identity, log, remembered, write_atomically
 from iqa_jax.weights.catalogue import CATALOGUE
+from iqa_jax.weights.registered import BACKBONES
 
 FOLDER_VARIABLE = "IQA_JAX_WEIGHTS"
 CONFIG, PREPROCESSOR = "config.json", "preprocessor_config.json"
@@ -54,7 +56,14 @@ def locate(name: str, preprocessor: bool = True) -> Source:
     if not on_hub or path.suffix in _SUFFIXES:
         raise UsageError(
             f"backbone.name '{name}' is not an existing path, a hub name (owner/name), or one of "
-            f"{', '.join(CATALOGUE)}."
+            f"{', '.join(CATALOGUE)}. {BACKBONES.advice(name) * name.isidentifier()}".strip()
+        )
+    if not on_hub[2] and name not in _PINNED and path.parent.is_dir() and not _at_hand(name):
+        near = difflib.get_close_matches(name, map(str, path.parent.iterdir()), n=1)
+        raise UsageError(
+            f"The folder {path.parent} has no {path.name}. "
+            + (f"Did you mean '{near[0]}'? " if near else "")
+            + f"For the hub's model of that name, write {name}@main."
         )
     repository, revision = on_hub[1], on_hub[2] or _PINNED.get(on_hub[1], "main")
     preprocessor &= repository not in _PINNED
@@ -80,6 +89,19 @@ def copy_to(folder: Path, name: str) -> Path:
     return home / path.name
 
 
+def remedy(source: Source) -> str:
+    """What to do if weights that we fetched turn out to be damaged. Empty for the user's own."""
+    if not source.hub:
+        return ""
+    if (folder := weights_folder()) and source.path.is_relative_to(folder):
+        return (
+            "If this copy is damaged, delete it, and run "
+            f"`iqa-jax fetch {folder} --backbone {source.hub}` on a machine with a network. "
+        )
+    # The hub's cache holds a link to the content, and would link to the same content again.
+    return f"If the download is damaged, delete {source.path.resolve()}, and run this again. "
+
+
 def known_sha256(path: Path) -> str:
     """Reads the file only if it has changed since the last time."""
     if time.time() - path.stat().st_ctime < _CLOCK_SECONDS:
@@ -102,7 +124,8 @@ def _copy(file: Path, folder: Path) -> Path:
     return target
 
 
-def _folder() -> Path | None:
+def weights_folder() -> Path | None:
+    """The folder that `iqa-jax fetch` filled, if the environment names one."""
     if not (value := os.environ.get(FOLDER_VARIABLE)):
         return None
     if not (folder := Path(value).expanduser()).is_dir():
@@ -111,6 +134,14 @@ def _folder() -> Path | None:
             "folder with `iqa-jax fetch`."
         )
     return folder
+
+
+def _at_hand(repository: str) -> bool:
+    """Whether it has been fetched before, which shows that it is a hub name."""
+    from huggingface_hub import try_to_load_from_cache
+
+    cached = (try_to_load_from_cache(repository, name) for name in _WEIGHTS)
+    return bool(_from_folder(repository, "main")) or any(isinstance(x, str) for x in cached)
 
 
 def _home(repository: str) -> str:
@@ -127,7 +158,7 @@ def _revision(home: Path) -> str:
 
 def _from_folder(repository: str, revision: str) -> Source | None:
     """Weights that were put there by hand have no known commit, so checkpoints will hold them."""
-    if not (folder := _folder()):
+    if not (folder := weights_folder()):
         return None
     for name in (f"{repository}@{revision}", repository):
         home = folder / _home(name)
@@ -163,8 +194,9 @@ def _from_hub(repository: str, revision: str, preprocessor: bool) -> Source:
             get(PREPROCESSOR)
     except Exception as error:  # the hub's errors share no base class
         raise UserError(
-            f"Could not fetch {repository} from huggingface.co ({type(error).__name__}). Check "
-            f"the name and the connection. {_offline(f'{repository}@{revision}')} Or put its "
+            f"Could not fetch {repository} from huggingface.co ({type(error).__name__}), and there "
+            "is no local folder of that name. Check the name and the connection. "
+            f"{_offline(f'{repository}@{revision}')} Or put its "
             f"{_WEIGHTS[0]} and {CONFIG} in a folder and train with --config.backbone.name=FOLDER."
         ) from error
     if not path:
@@ -174,7 +206,7 @@ def _from_hub(repository: str, revision: str, preprocessor: bool) -> Source:
 
 def _from_address(url: str) -> Path:
     """Torchvision's file names end in the start of their SHA-256."""
-    name, folder = url.rpartition("/")[2], _folder()
+    name, folder = url.rpartition("/")[2], weights_folder()
     try:
         path = folder / name if folder and (folder / name).exists() else None
         path = path or download(url, cache_dir("weights"))

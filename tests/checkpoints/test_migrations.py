@@ -1,4 +1,4 @@
-"""A run that the first release began resumes with the same command, though presets have changed."""
+"""A run that an earlier release began resumes with its command, though presets have changed."""
 
 import json
 import shutil
@@ -12,7 +12,8 @@ from iqa_jax.training.experiment import default_workdir
 from tests.fixtures.make_format import KEYS
 from tests.helpers import BACKBONES, FIXTURES, read_json, small_config
 
-RELEASED = read_json(FIXTURES / "configs_a143bd7.json")
+RELEASES = {name: read_json(FIXTURES / f"configs_{name}.json") for name in ("a143bd7", "ddbfe52")}
+RELEASED = RELEASES["a143bd7"]
 
 
 def begin(folder, stored):
@@ -21,11 +22,11 @@ def begin(folder, stored):
     return Path(folder)
 
 
-@pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASES for name in RELEASES[r]])
 def test_each_preset_returns_to_what_the_release_ran_and_finds_its_folder(
-    name, tmp_path, monkeypatch
+    release, name, tmp_path, monkeypatch
 ):
-    config, stored = iqa_jax.load_config(name), RELEASED[name]
+    config, stored = iqa_jax.load_config(name), RELEASES[release][name]
     resumed, _ = as_begun(config, stored)
     assert stored_config(resumed.to_dict()).to_dict() == stored_config(stored).to_dict()
     monkeypatch.chdir(tmp_path)
@@ -43,6 +44,22 @@ def test_only_the_presets_own_changes_are_undone():
     assert backbone(first) == "resnet50"
     assert backbone(first, **{"backbone.name": "resnet18"}) == "resnet18"
     assert backbone(chosen_today.to_dict()) == "resnet50_tv"
+
+
+def test_a_key_that_changed_in_two_editions_returns_to_each_ones_value(monkeypatch):
+    changes = {2: (4, 8), 3: (8, 16)}
+    migrations = {k: {"gcn_mapper:quick": {"model.hidden": v}} for k, v in changes.items()}
+    monkeypatch.setattr("iqa_jax.checkpoints.migrations.MIGRATIONS", migrations)
+    today = iqa_jax.load_config("gcn_mapper", {"edition": 3})
+    for edition, hidden in ((1, 4), (2, 8), (3, 16)):
+        stored = iqa_jax.load_config("gcn_mapper", {"edition": edition, "model.hidden": hidden})
+        assert as_begun(today, stored.to_dict())[0].to_dict() == stored.to_dict()
+
+
+def test_a_further_database_needs_its_name():
+    with pytest.raises(iqa_jax.UserError, match=r"--config.data2.name=folder"):
+        iqa_jax.load_config("dcq", {"data2.path": "photos"})
+    assert iqa_jax.load_config("dcq", {"data2.path": "a", "data2.name": "folder"}).data2.path == "a"
 
 
 def test_a_stopped_run_keeps_its_preset_and_backbone_each_time_it_resumes(

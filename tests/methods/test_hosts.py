@@ -1,4 +1,7 @@
-"""The DCQ hosts against PyTorch versions of them: see tests/fixtures/make_hosts.py."""
+"""The DCQ hosts as the first releases ran them, against our own PyTorch versions.
+
+See tests/fixtures/make_hosts.py. tests/weights/test_parity.py compares them with their authors'.
+"""
 
 import jax
 import numpy as np
@@ -26,7 +29,7 @@ def giving(*stages):
 
 
 def cnniqa(rngs):
-    return CNNIQA(width=32, rngs=rngs).encoder
+    return CNNIQA(width=32, contrast="full", rngs=rngs).encoder
 
 
 def dbcnn(rngs):
@@ -48,7 +51,7 @@ def maniqa(rngs):
     sizes = {"width": 4, "depth": 1, "heads": 1, "hidden": 4, "patch": 8, "grid": 8}
     backbone = VisionTransformer(**sizes, dinov2=False, rngs=rngs)
     backbone.widths *= 12
-    host = MANIQA(backbone, size=64, width=16, rngs=rngs).encoder
+    host = MANIQA(backbone, size=64, width=16, weigh_views=True, rngs=rngs).encoder
     host.backbone = giving(*(maps(f"stage{i}", 8, 4) for i in range(12)))
     return host
 

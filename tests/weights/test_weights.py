@@ -6,6 +6,7 @@ import os
 import pickle
 import shutil
 import socket
+import zipfile
 
 import numpy as np
 import pytest
@@ -15,9 +16,10 @@ from safetensors.numpy import load_file, save_file
 
 from iqa_jax import UserError
 from iqa_jax.cli import main
+from iqa_jax.labels import LEVELS
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.scoring import shipped
-from iqa_jax.weights import sources
+from iqa_jax.weights import glove, sources
 from iqa_jax.weights.backbones import build_backbone, load_backbone
 from iqa_jax.weights.catalogue import CATALOGUE
 from iqa_jax.weights.pth import read_pth
@@ -169,6 +171,55 @@ def test_fetch_gets_what_the_shipped_models_need(hub, tmp_path, monkeypatch):
     for model in shipped.SHIPPED:
         for name in sources.members(shipped.open_model(model)[0]["backbone"]["hub"]):
             assert sources.locate(name).hub == name
+
+
+def test_fetch_gets_what_a_config_and_a_study_need(hub, tmp_path, monkeypatch):
+    vectors = np.random.RandomState(0).randn(6, 50).astype(np.float32)
+    rows = zip(("the", *LEVELS), vectors, strict=True)
+    with zipfile.ZipFile(published := tmp_path / "glove.6B.zip", "w") as archive:
+        archive.writestr(
+            "glove.6B.50d.txt", "\n".join(" ".join(map(str, (w, *v))) for w, v in rows)
+        )
+    monkeypatch.setattr(glove, "download", lambda url, folder: published)
+    words = ["--config", "gcn_mapper:paper", "--study", "dcq_cross"]
+    assert main(["fetch", str(tmp_path / "weights"), *words]) == 0
+    hub.clear()
+    published.unlink()
+    with pytest.raises(UserError, match="iqa-jax fetch DIR --glove"):
+        glove.word_vectors("download", 50)
+    monkeypatch.setenv("IQA_JAX_WEIGHTS", str(tmp_path / "weights"))
+    np.testing.assert_array_equal(glove.word_vectors("download", 50), vectors[1:])
+    for name in ("resnet50_tv", "vgg16", "vit_b8_augreg"):
+        assert sources.locate(name).path.is_relative_to(tmp_path / "weights")
+
+
+def test_truncated_weights_come_with_their_remedy(hub, tmp_path, monkeypatch):
+    assert main(["fetch", str(tmp_path / "weights"), "--backbone", "some/model"]) == 0
+    source = sources.locate("some/model")
+    (blob := tmp_path / "blob").write_bytes(source.path.read_bytes()[:-9])
+    (link := tmp_path / "model.safetensors").symlink_to(blob)
+    with monkeypatch.context() as patch, pytest.raises(UserError, match=f"delete {blob}, and run"):
+        patch.setattr(sources, "_from_hub", lambda *_: source._replace(path=link))
+        load_backbone("some/model")
+    monkeypatch.setenv("IQA_JAX_WEIGHTS", str(tmp_path / "weights"))
+    shutil.copy(blob, sources.locate("some/model").path)
+    with pytest.raises(UserError, match=r"delete it, and run `iqa-jax fetch \S+ --backbone some/"):
+        load_backbone("some/model")
+
+
+def test_a_mistyped_local_folder_is_not_looked_up_on_the_hub(hub, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(BACKBONES / "resnet", "weights/resnet")
+    with pytest.raises(UserError, match="Did you mean 'weights/resnet'"):
+        sources.locate("weights/resnte")
+    assert not (tmp_path / "hub").exists()
+    assert sources.locate("weights/resnte@main").hub == f"weights/resnte@{COMMIT}"
+
+
+def test_what_timm_saves_for_the_hub_loads(tmp_path):
+    arguments = {"in_chans": 3, "num_classes": 1000, "global_pool": "token", "img_size": [32, 32]}
+    path = altered(tmp_path, "timm_vit", config={"model_args": arguments})
+    assert load_backbone(path)[1].architecture["family"] == "vit"
 
 
 def test_weights_put_in_the_folder_by_hand_claim_no_commit(tmp_path, monkeypatch):

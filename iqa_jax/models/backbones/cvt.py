@@ -37,6 +37,8 @@ class Projection(nnx.Module):
 
 
 class Layer(Block):
+    quick_gelu = False  # `CvT` sets it
+
     def __init__(self, width: int, heads: int, drop_rate: float, *, rngs: nnx.Rngs):
         self.attention_norm, self.mlp_norm = _layer_norm(width, rngs), _layer_norm(width, rngs)
         self.query = Projection(width, 1, rngs=rngs)
@@ -56,7 +58,9 @@ class Layer(Block):
         normed = split(self.attention_norm(tokens))
         change = self.output(self.attend(*(f(*normed) for f in (self.query, self.key, self.value))))
         tokens += self.attention_noise.drop(change, self.drop_rate, whole_examples=True)
-        change = self.contract(fused_gelu(self.expand(self.mlp_norm(tokens))))
+        hidden = self.expand(self.mlp_norm(tokens))
+        hidden = hidden * nnx.sigmoid(1.702 * hidden) if self.quick_gelu else fused_gelu(hidden)
+        change = self.contract(hidden)
         return split(tokens + self.mlp_noise.drop(change, self.drop_rate, whole_examples=True))
 
 
@@ -92,6 +96,8 @@ class CvT(Backbone):
         depths: The number of blocks in each of the three stages.
         widths: The channels of each stage.
         heads: The attention heads of each stage.
+        quick_gelu: Whether the activation is x * sigmoid(1.702 x), as in the authors' code and in
+            RichIQA's, or the exact GELU, as in transformers.
         rngs: For the initial weights, and for dropping branches.
     """
 
@@ -101,11 +107,13 @@ class CvT(Backbone):
         widths: Sequence[int] = (64, 192, 384),
         heads: Sequence[int] = (1, 3, 6),
         *,
+        quick_gelu: bool = False,
         rngs: nnx.Rngs,
     ):
         self.widths = tuple(widths)
         shapes = zip((3, *widths), widths, depths, heads, (False, False, True), strict=False)
         self.stages = nnx.List([Stage(*shape, rngs=rngs) for shape in shapes])
+        self.set_attributes(quick_gelu=quick_gelu)
 
     def __call__(self, images: Images) -> list[FeatureMap]:
         maps = [imagenet_normalize(images)]
