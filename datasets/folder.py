@@ -10,11 +10,7 @@ from iqa_jax.databases import copies
 from iqa_jax.databases.builder import Builder
 from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
-from iqa_jax.databases.tables.ratings import read_ratings
-from iqa_jax.images.archives import File
-
-_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".json", ".jsonl")
-_USUAL_NAMES = ("labels", "scores", "ratings", "mos", "dmos", "votes")
+from iqa_jax.databases.tables.ratings import find_table, read_ratings
 
 
 class Folder(Builder):
@@ -36,7 +32,7 @@ class Folder(Builder):
 
     def list_entries(self, files: Files) -> Listing:
         settings = {key: self.options.get(key, "") for key in ("columns", "scale", "better")}
-        return read_ratings(files.given_labels or _only_table(files), files, **settings)
+        return read_ratings(find_table(files), files, **settings)
 
     def label(self, entry: Entry, image: Image.Image) -> Entry:
         self._sketches[entry.name] = copies.sketch(image)
@@ -47,14 +43,3 @@ class Folder(Builder):
             r["digest"]: self._sketches.pop(r["name"]) for r in self.info.metadata["images"]
         }
         return copies.near_duplicates(sketches)
-
-
-def _only_table(files: Files) -> File:
-    tables = [file for file in files.all if file.path.lower().endswith(_TABLES)]
-    tables = [file for file in tables if Path(file.path).stem.lower() in _USUAL_NAMES] or tables
-    if len(tables) != 1:
-        found = ", ".join(file.path for file in tables[:5]) or "none"
-        raise files.error(
-            f"Name the table of scores with --config.data.labels=FILE; {files.root} has {found}."
-        )
-    return tables[0]

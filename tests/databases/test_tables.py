@@ -143,6 +143,7 @@ def test_all_problems_are_listed_by_row(read):
         "row 6: '007.png' is also in row 2",
         "row 7: the score 9 is outside 1..5",
         "row 8: has more cells",
+        "If 9 stands for no vote",
     ]
     for line, start in zip(str(caught.value).splitlines()[1:], expected, strict=True):
         assert line.strip().startswith(start)

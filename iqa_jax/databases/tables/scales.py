@@ -10,11 +10,15 @@ from iqa_jax.labels import LEVELS, Scale
 from iqa_jax.runtime import log
 
 _USUAL = [(0, 1), (1, 5), (0, 5), (1, 10), (0, 10), (0, 100)]
+# What statistics packages and survey tools write for a missing value.
+_CODES = [
+    sign * (10**digits - less) for sign in (1, -1) for digits in range(2, 7) for less in (1, 2)
+]
 _MOST_GRADES = 11  # whole-number votes on a longer scale came from a slider
 
 
 def choose_scale(
-    scores: np.ndarray,
+    by_image: list[np.ndarray],
     given: str,
     better: str,
     *,
@@ -25,9 +29,9 @@ def choose_scale(
     """`grades` numbers a histogram's first and last bins; `votes` says that scores are single."""
     if better:
         check_choice("data.better", better, ("higher", "lower"))
-    low, high = _parse(given) if given else _guess(scores, grades)
+    low, high = _parse(given) if given else _guess(by_image, grades)
     higher = better == "higher" if better else "dmos" not in header
-    steps = high - low + 1
+    steps, scores = high - low + 1, np.concatenate(by_image)
     if grades:
         graded = steps == grades[1] - grades[0] + 1
     else:
@@ -56,15 +60,48 @@ def _parse(given: str) -> tuple[float, float]:
     return float(match[1]), float(match[2])
 
 
-def _guess(scores: np.ndarray, grades: tuple[int, int] | None) -> tuple[float, float]:
-    """The narrowest usual scale. A few scores far beyond it are more likely slips than a clue."""
+def _guess(by_image: list[np.ndarray], grades: tuple[int, int] | None) -> tuple[float, float]:
+    """The narrowest usual scale that holds all but slips and codes, which are then refused."""
+    scores = np.concatenate(by_image)
     for low, high in [grades, *_USUAL] if grades else _USUAL:
         outside = scores[(scores < low) | (scores > high)]
         few = len(outside) <= max(len(scores) // 20, len(scores) >= 6)
         far = (outside < 0) | (outside > (high if high == 100 else 2 * high))
         if not len(outside) or (few and far.all()):
             return low, high
+        strays = np.unique(outside)
+        if len(strays) <= 3 and all(_is_stray(v, by_image, low, high) for v in strays):
+            return low, high
+    rest = scores[~np.isin(scores, _CODES)]
+    if len(np.unique(rest)) > 2:  # a code that lies near the other scores may be one of them
+        scores = scores[abs(scores - rest.mean()) <= 2 * np.ptp(rest)]
     return math.floor(scores.min()), max(math.ceil(scores.max()), math.floor(scores.min()) + 1)
+
+
+def _is_stray(value: float, by_image: list[np.ndarray], low: int, high: int) -> bool:
+    """Whether a value outside a scale is a slip or a code, and no sign of a wider scale."""
+    scores = np.concatenate(by_image)
+    inside = scores[(low <= scores) & (scores <= high)]
+    kinds, whole = len(np.unique(inside)), not (inside % 1).any()
+    if value in _CODES:
+        return len(inside) >= 2
+    if value < 0:  # but comparisons run from -3 to 3
+        return value % 1 == 0 and kinds >= 2 and not (whole and scores.min() == -scores.max())
+    if kinds < 3 or len(scores) < 10:
+        return False
+    count = (scores == value).sum()
+    rare = count <= max(1, len(scores) // 50)
+    if value > high:
+        far = value % 1 == 0 and value >= high + 0.75 * (high - low)
+        return far or (rare and (low, high) == (1, 5) and (whole or value >= high + 2))
+    if value or not whole:  # means that run down to zero pass through what lies between
+        return not value
+    ones = (scores == 1).sum()
+    # A true zero is rarer than a one, though not by far, and goes to images that others dislike.
+    beside = [v[v > 0].mean() for v in by_image if v.any() for _ in range((v == 0).sum())]
+    if rare and (high == 5 or 5 * count < ones):
+        return True
+    return np.mean(beside) - 1 > 0.7 * (inside.mean() - 1) if beside else count > 2 * (ones + 1)
 
 
 def _graded(scale: Scale) -> bool:

@@ -24,6 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "-")
 CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "cp866", "mac_roman"),
@@ -81,6 +82,14 @@ def number(cell: str) -> float:
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) or math.isinf(float(text)):
         raise ValueError(f"'{cell}' is not a number" if cell else "is empty")
     return float(text)
+
+
+def is_number(cell: str) -> bool:
+    try:
+        number(cell)
+    except ValueError:
+        return False
+    return True
 
 
 def _decodings(file: File, data: bytes) -> Iterator[tuple[str, str]]:
