@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 _SIDE = 16
 # Two sketches match if their root-mean-square difference is within this share of the lower of
 # their contrasts, plus so many of 255 levels for rounding.
-_SHARE, _LEVELS = 0.2, 1.0
+_SHARE, _LEVELS = 0.15, 1.0
 
 
 def sketch(image: Image.Image) -> np.ndarray:
