@@ -22,10 +22,10 @@ from iqa_jax.databases.entries import PARTS, Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.download import download
 from iqa_jax.errors import UsageError, UserError, listed
-from iqa_jax.images.decoding import decoded, pixel_digest
+from iqa_jax.images.decoding import decoded, pixel_digest, released_digest
 from iqa_jax.runtime import cache_dir, in_threads, log, progress
 
-# Of the metadata. Datasets of the first still open, but lack the votes and the near-duplicates.
+# Of the metadata. Datasets of the first still open, but lack votes, copies and newer decoding.
 _EDITION = 2
 
 
@@ -54,6 +54,9 @@ class Builder(tfds.core.ShardBasedBuilder):
     a split `images`, and a split `references` where their pixels are at hand. `info.metadata` has
     the scale, and each record without its bytes. None of this needs TensorFlow.
 
+    Args:
+        **kwargs: The builder's options, and TFDS's `data_dir`, `config` and `file_format`.
+
     Attributes:
         SUMMARY: One sentence for `iqa-jax datasets`.
         HOMEPAGE: Where the database is described.
@@ -63,6 +66,7 @@ class Builder(tfds.core.ShardBasedBuilder):
         PROXY: If the labels are not human scores, a sentence on what they are.
         OPTIONS: The keys of the config's `data` section that the builder takes.
         OWN_SPLIT: Whether the entries' own split is used without `protocol.name=official`.
+        VERSION: That of the stored format.
         options: The values of those keys, without the ones that are empty, zero or false.
     """
 
@@ -100,11 +104,16 @@ class Builder(tfds.core.ShardBasedBuilder):
 
     @property
     def data_path(self) -> epath.Path:
+        """The folder in which TFDS finds the newest prepared copy."""
         return _LiteralPath(self.data_dir)
 
     @staticmethod
     def normalize(options: dict[str, Any]) -> dict[str, Any]:
-        """The options that are set, with their paths absolute."""
+        """Returns the options that are set, with their paths absolute.
+
+        Args:
+            options: Values for the keys in `OPTIONS`.
+        """
         return {
             key: str(Path(value).expanduser().absolute()) if key in ("path", "labels") else value
             for key, value in options.items()
@@ -143,13 +152,18 @@ class Builder(tfds.core.ShardBasedBuilder):
 
     @classmethod
     def how_to_get(cls) -> str:
+        """Returns a sentence on where the database's files come from."""
         if cls.URLS:
             return f"Downloads by itself if no path is given. Home page: {cls.HOMEPAGE}"
         return cls.ACCESS + (f" Home page: {cls.HOMEPAGE}" if cls.HOMEPAGE else "")
 
     @contextlib.contextmanager
     def listing(self) -> Iterator[Listing]:
-        """The entries, whose files can be read inside the `with` block."""
+        """Opens the database's files for a `with` block. Override it if there are no files.
+
+        Yields:
+            What `list_entries` finds. Its images can be read until the block ends.
+        """
         path, labels = (self.options.get(key) for key in ("path", "labels"))
         if not path and self.URLS:
             path = cache_dir("downloads", self.name, self.builder_config_name or "").as_posix()
@@ -225,12 +239,22 @@ class Builder(tfds.core.ShardBasedBuilder):
         return self._opened
 
     def as_data_source(self, *args: Any, **kwargs: Any) -> Any:
-        """Returns the records for random access, as every TFDS builder does."""
+        """Returns the records for random access, as every TFDS builder does.
+
+        Args:
+            *args: TFDS's arguments: the split, such as "images".
+            **kwargs: TFDS's other arguments.
+        """
         self._check_prepared()
         return super().as_data_source(*args, **kwargs)
 
     def as_dataset(self, *args: Any, **kwargs: Any) -> Any:
-        """Returns the records as a `tf.data.Dataset`, as every TFDS builder does."""
+        """Returns the records as a `tf.data.Dataset`. This alone needs TensorFlow.
+
+        Args:
+            *args: TFDS's arguments: the split, such as "images".
+            **kwargs: TFDS's other arguments.
+        """
         if not importlib.util.find_spec("tensorflow"):
             raise UserError(
                 "tfds.load and as_dataset give a tf.data.Dataset, which needs TensorFlow. Install "
@@ -357,7 +381,9 @@ class Builder(tfds.core.ShardBasedBuilder):
         try:
             data = entry.image.read()
             with decoded(data) as image:
-                digest = pixel_digest(image)
+                digests = {"digest": pixel_digest(image)}
+                if released := released_digest(data, image):
+                    digests["released_digest"] = released
                 entry = self.label(entry, image) if split == "images" else entry
         except Exception as error:  # a damaged archive raises whatever its codec does
             return f"{entry.image.path}: {error}"
@@ -365,7 +391,7 @@ class Builder(tfds.core.ShardBasedBuilder):
             return f"{entry.image.path}: its score is {entry.score}"
         if entry.split not in ("", *PARTS):
             return f"{entry.image.path}: its split '{entry.split}' is none of {', '.join(PARTS)}"
-        return {key: getattr(entry, key) for key in records.FIELDS} | {"digest": digest}, data
+        return {key: getattr(entry, key) for key in records.FIELDS} | digests, data
 
 
 def _identity(listing: Listing) -> dict[str, Any]:

@@ -110,9 +110,13 @@ def open_database(name: str, **options: Any) -> "Database":
 
 
 class Database:
-    """Rows 0 to `len(self) - 1` are the rated images. The references' rows follow them."""
+    """Rows 0 to `len(self) - 1` are the rated images. The references' rows follow them.
 
-    def __init__(self, builder: Builder):
+    The releases decoded a few kinds of file to other pixels. `as_released` names such images by
+    the digests that those gave them, on which their runs' fingerprints and splits rest.
+    """
+
+    def __init__(self, builder: Builder, as_released: bool = False):
         self.builder = builder
         self.name = "/".join(filter(None, [builder.name, builder.builder_config_name]))
         self.proxy = builder.PROXY
@@ -120,7 +124,11 @@ class Database:
         self._metadata = metadata = dict(builder.info.metadata)
         self.scale = Scale(**metadata["scale"])
         self._rated = len(metadata["images"])
-        self._records = metadata["images"] + metadata["references"]
+        self._records = [dict(record) for record in metadata["images"] + metadata["references"]]
+        self.pixel_digests = self.column("digest")  # always of the pixels as they decode today
+        self._released = np.array([r.pop("released_digest", r["digest"]) for r in self._records])
+        for record, digest in zip(self._records, self._released.tolist(), strict=True):
+            record["digest"] = digest if as_released else record["digest"]
         self.names = self.column("name")
         self.digests = self.column("digest")
         self.distortions = tuple(sorted(set(self.column("distortion").tolist()) - {""}))
@@ -188,7 +196,8 @@ class Database:
         sources = self._metadata["contents"]
         known = set(digests)
         made_from = [name for name, found in sources.items() if not known.isdisjoint(found)]
-        same = self.contents[np.isin(self.digests, list(known))].tolist()
+        seen = np.isin([self.pixel_digests, self._released], list(known)).any(0)
+        same = self.contents[seen].tolist()
         return np.isin(self.contents, same + made_from)[: len(self)]
 
     @functools.cached_property

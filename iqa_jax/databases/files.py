@@ -111,31 +111,49 @@ class Files(contextlib.ExitStack):
             self._packed = []
 
     def find(self, name: str) -> File | None:
-        """Returns the file whose path ends in `name`, or None. An image needs no extension."""
+        """Returns the file whose path ends in `name`, or None.
+
+        Args:
+            name: A file's name, with as many of its folders as tell it from others. An image's
+                extension may be left out.
+        """
         file = self._best(name) or self._outside(name)
         if file is None and self.open_archives():
             file = self._best(name)
         return file
 
     def labels(self, *names: str) -> File:
-        """Returns the label file that the user gave, or else `need(*names)`."""
+        """Returns the label file that the user gave, or else `need(*names)`.
+
+        Args:
+            *names: What the label file is usually called.
+        """
         return self.given_labels or self.need(*names)
 
     def need(self, *names: str) -> File:
-        """Returns the first of these files that is there. If none is, it raises a `UserError`."""
+        """Returns the first of these files that is there. If none is, it raises a `UserError`.
+
+        Args:
+            *names: The names that the file may have, as `find` takes them.
+        """
         file = next(filter(None, map(self.find, names)), None)
         if file is None:
             raise self.error(f"There is no {' or '.join(names)} in {self.root}.")
         return file
 
     def image(self, *names: str) -> File:
-        """Returns a file as `need` does, but all the missing ones are reported together later."""
+        """Returns a file as `need` does, but all the missing ones are reported together later.
+
+        Args:
+            *names: The names that the image may have, as `find` takes them.
+        """
         file = next(filter(None, map(self.find, names)), None)
         if file is None:
             self._missing.append(names[0])
         return file or File(names[0], 0, "", bytes)
 
     def check_images(self) -> None:
+        """Raises a `UserError` that lists the missing images. The builder calls it for you."""
         if self._missing:
             count = len(self._missing)
             raise self.error(
@@ -143,11 +161,15 @@ class Files(contextlib.ExitStack):
             )
 
     def error(self, message: str) -> UserError:
-        """`message`, and how to extract any archive here that could not be opened."""
+        """Returns an error to raise, with how to extract any archive that could not be opened.
+
+        Args:
+            message: What is wrong, and how to mend it.
+        """
         return UserError("\n".join([message, *self._hints]))
 
     def open_archives(self) -> bool:
-        """Whether there were any left."""
+        """Returns whether any archive in the folder was still closed, and adds their files."""
         packed, self._packed = self._packed, []
         # What lies unpacked beside its archive is taken from there.
         loose = {tail for file in self.all for tail in _tails(file.path)} if packed else set()

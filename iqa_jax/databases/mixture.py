@@ -46,6 +46,8 @@ def open_databases(config: Mapping[str, Any]) -> dict[str, Database]:
         except UserError as error:
             message = re.sub(r"\bdata\.(?=name|path|labels)", f"{section}.", str(error))
             raise type(error)(message) from error
+    if not config.get("protocol", {}).get("near_duplicates", True):  # as in a released run
+        return {key: Database(db.builder, as_released=True) for key, db in opened.items()}
     return opened
 
 
@@ -61,6 +63,7 @@ class Mixture:
         self.part_of, self._own_rows = np.array(self._places).T
         self.rows = [np.flatnonzero(self.part_of == index) for index in range(len(parts))]
         self.digests = np.array([parts[index].digests[row] for index, row in self._places])
+        self.pixel_digests = np.array([parts[i].pixel_digests[row] for i, row in self._places])
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))

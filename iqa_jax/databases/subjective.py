@@ -140,7 +140,8 @@ def _shrunk(votes: Votes, plain: Fit) -> tuple[np.ndarray, ...]:
     variance = np.full(len(count), bias_variance)
     for _ in range(_ITERATIONS):
         precision = count / variance + 1 / bias_variance
-        bias = np.bincount(votes.rater, votes.value - mos[votes.image]) / variance / precision
+        offsets = shared * (votes.value - mos[votes.image])
+        bias = np.bincount(votes.rater, offsets) / variance / precision
         weights = 1 / variance[votes.rater]
         before, mos = mos, votes.by_image(votes.value - bias[votes.rater], weights)
         unsure = 1 / np.bincount(votes.image, weights)[votes.image] + 1 / precision[votes.rater]
@@ -149,7 +150,7 @@ def _shrunk(votes: Votes, plain: Fit) -> tuple[np.ndarray, ...]:
         earlier = variance
         variance = (np.bincount(votes.rater, squares) + prior) / (count + _PRIOR_VOTES) + _TINY
         bias_variance = np.mean(bias**2 + 1 / precision)
-        if abs(mos - before).max() < 1e-6 and np.allclose(variance, earlier, rtol=1e-5):
+        if abs(mos - before).max() < 1e-5 and np.allclose(variance, earlier, rtol=1e-4):
             break
     return mos, bias, np.sqrt(variance)
 

@@ -32,7 +32,7 @@ class FeatureCache:
 
     def __call__(self, database: Mixture, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Each row's features, in order."""
-        paths = {row: self._path(database.digests[row]) for row in rows.tolist()}
+        paths = {row: self._path(database.pixel_digests[row]) for row in rows.tolist()}
         # One row for each picture, which may be in several databases.
         missing = {path: row for row, path in paths.items() if not path.exists()}
         if missing:

@@ -5,7 +5,9 @@ import pytest
 from PIL import Image, ImageFilter
 
 from iqa_jax.databases.database import open_database
+from iqa_jax.databases.mixture import open_databases
 from iqa_jax.databases.splits import make_splits
+from iqa_jax.images.decoding import pixel_digest
 from tests.helpers import picture, small_config
 
 
@@ -56,3 +58,20 @@ def test_plain_pictures_of_other_colours_are_no_copies(tmp_path):
         Image.new("RGB", (8, 8), colour).save(tmp_path / f"{index}.png")
     (tmp_path / "labels.csv").write_text("image,mos\n0,1\n1,2\n2,3\n3,4")
     assert open_database("folder", path=tmp_path).copies == []
+
+
+def test_white_logos_differ_now_but_not_to_a_begun_run(tmp_path):
+    for index in range(3):
+        logo = Image.new("RGBA", (40, 40), (255, 255, 255, 0))
+        logo.paste("white", (10 * index, 5, 10 * index + 12, 30))
+        logo.save(tmp_path / f"{index}.png")
+    (tmp_path / "labels.csv").write_text("image,mos\n0,1\n1,2\n2,3")
+    now, begun = (
+        open_databases(small_config(tmp_path, protocol__near_duplicates=on).to_dict())["data"]
+        for on in (True, False)
+    )
+    empty_page = pixel_digest(Image.new("RGB", (40, 40), "white"))
+    assert begun.digests.tolist() == [empty_page] * 3
+    assert (len(set(now.contents)), len(set(begun.contents))) == (3, 1)
+    assert begun.pixel_digests.tolist() == now.digests.tolist()
+    assert now.related_to([empty_page]).all()

@@ -172,3 +172,10 @@ def test_mistakes_name_their_section(rated):
         mixture_of(small_config(rated, data2__name="live_challenge"))
     with pytest.raises(iqa_jax.UserError, match="data2 needs undistorted photos"):
         mixture_of(small_config(rated, data2__name="ladders"))
+
+
+def test_a_further_path_without_a_name_is_not_passed_over_in_silence(rated, caplog):
+    config = small_config(rated)
+    config.data2.path = str(rated)
+    assert list(open_databases(config.to_dict())) == ["data"]
+    assert "because data2.name is empty" in caplog.text

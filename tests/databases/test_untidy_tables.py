@@ -69,7 +69,7 @@ def test_a_number_of_votes_is_not_a_score(read, mean, count):
 
 def test_a_column_that_may_be_either_is_refused(read):
     rows = beside(MEANS, VOTES[:, 0])
-    with pytest.raises(UserError, match='number of votes.*data.columns="score=Note"'):
+    with pytest.raises(UserError, match=r'number of votes.*data\.columns="score=Note"'):
         read("image,Note,ratings", rows)
     assert column(read("image,Note,ratings", rows, columns="score=Note")) == MEANS.tolist()
     assert column(read("image,ratings", beside(VOTES[:, 0]))) == VOTES[:, 0].tolist()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
@@ -80,6 +80,7 @@ def test_sparse_studies_beat_the_mean_and_know_their_own_noise(design):
     st.lists(st.tuples(st.integers(0, 6), st.integers(0, 4), st.integers(1, 5)), min_size=1),
     st.sampled_from(list(subjective.METHODS)),
 )
+@settings(phases=[Phase.generate])  # shrinking would take minutes
 def test_any_votes_give_finite_figures(cast, method):
     image, rater, value = np.array(cast).T
     numbered = (np.unique(x, return_inverse=True)[1] for x in (image, rater))
