@@ -1,6 +1,8 @@
 """The manual's examples run and hold, its commands parse, and its links lead somewhere."""
 
 import ast
+import doctest
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -82,6 +84,23 @@ def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
         if "model.onnx" in code:
             Path("model.onnx").write_bytes(exported(load_tiny(), ".onnx", (1, 512, 512)))
         exec(compile(code, page, "exec"), names)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")])
+def test_examples_that_need_real_data_use_real_names(page):
+    """Those are fenced as `py`, and are not run."""
+    for code in blocks(page, "py"):
+        ast.parse(code)
+        for module, name in re.findall(r"(?<![\w.])(iqa_jax|models|losses)\.(\w+)\(", code):
+            path = "iqa_jax" if module == "iqa_jax" else f"iqa_jax.{module}"
+            assert name in importlib.import_module(path).__all__
+
+
+@pytest.mark.parametrize("name", ["losses", "metrics"])
+def test_the_references_examples_hold(name):
+    """`tests/models` runs those of the networks."""
+    failed, tried = doctest.testmod(importlib.import_module(f"iqa_jax.{name}"))
+    assert tried and not failed
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(commands(page))])

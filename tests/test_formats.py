@@ -11,8 +11,8 @@ import tensorflow_datasets as tfds
 import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.databases.database import builders
-from tests.fixtures.make_format import KEYS
-from tests.helpers import BACKBONES, FIXTURES, picture, read_json, small_config
+from tests.fixtures.make_format import CHILD, KEYS, scores
+from tests.helpers import BACKBONES, FIXTURES, read_json, small_config
 
 
 @pytest.fixture(params=range(1, checkpoints.FORMAT + 1))
@@ -23,9 +23,7 @@ def stored(request, tmp_path, monkeypatch):
 
 
 def check_scores(workdir):
-    scores = iqa_jax.load(workdir).score([picture(seed) for seed in range(3)])
-    found = [[score.mos, score.sos, *score.distribution] for score in scores]
-    np.testing.assert_allclose(found, read_json("scores.json"), atol=0.02)
+    np.testing.assert_allclose(scores(workdir), read_json("scores.json"), atol=0.02)
 
 
 def edit_card(workdir, change):
@@ -46,6 +44,23 @@ def test_a_stopped_run_resumes(stored):
     (stored / "resnet").symlink_to(BACKBONES / "resnet")
     iqa_jax.train_and_evaluate(small_config("images", backbone__name="resnet", **KEYS), "stopped")
     check_scores("stopped")
+
+
+@pytest.mark.parametrize("stored", range(2, checkpoints.FORMAT + 1), indirect=True)
+def test_a_stopped_run_knows_its_parent_in_another_place(stored):
+    (stored / "resnet").symlink_to(BACKBONES / "resnet")
+    shutil.move("finished", "moved")
+    with pytest.raises(iqa_jax.UserError, match="init"):
+        iqa_jax.train_and_evaluate(small_config("images", **CHILD | {"init": "stopped"}), "child")
+    iqa_jax.train_and_evaluate(small_config("images", **CHILD | {"init": "moved"}), "child")
+    np.testing.assert_allclose(scores("child"), read_json("later.json")["child"], atol=0.02)
+
+
+@pytest.mark.parametrize("stored", range(2, checkpoints.FORMAT + 1), indirect=True)
+def test_folds_give_their_final_model_and_its_held_out_errors(stored):
+    results = read_json("later.json")
+    np.testing.assert_allclose(scores("folds"), results["folds"], atol=0.02)
+    assert iqa_jax.load("folds").card["held_out"]["errors"] == results["errors"]
 
 
 def test_a_prepared_dataset_opens(stored):

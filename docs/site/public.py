@@ -14,6 +14,7 @@ MODULES = ["iqa_jax"] + [
     for name in ("models", "losses", "metrics", "methods", "databases", "configs", "torch")
 ]
 _ARRAY = re.compile(r"Array(Like)?\b|ndarray|Tensor")
+_DOCTEST = re.compile(r'^( *)>>> .*\n(?:\1(?!""").+\n)*', re.M)
 _RESULTS = ("returns", "yields")
 _SHAPE = re.compile(r"shape|scalar|\(\w+,[\w, ]*\)", re.I)
 
@@ -23,6 +24,9 @@ def lay_out(folder: Path) -> None:
     unwanted = shutil.ignore_patterns("__pycache__", "*-[0-9]")
     shutil.copytree(ROOT / "iqa_jax", folder / "iqa_jax", ignore=unwanted)
     shutil.copytree(ROOT / "configs", folder / "iqa_jax/configs", ignore=unwanted)
+    for path in folder.rglob("*.py"):  # Markdown would take a doctest for a quotation
+        fenced = _DOCTEST.sub(r"\1```pycon\n\g<0>\1```\n", path.read_text(encoding="utf-8"))
+        path.write_text(fenced, encoding="utf-8")
 
 
 def read(folder: Path, package: str = "iqa_jax") -> griffe.ModulesCollection:

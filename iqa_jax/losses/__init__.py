@@ -8,14 +8,12 @@ near 1% of the scores' scale. With a much smaller one, a head that starts out co
 gradient, from which Adam does not recover.
 
 Example:
-    ```python
-    import jax.numpy as jnp
-    from iqa_jax import losses
-
-    predicted = jnp.array([[0.0, 1.0, 0.0, 0.0]])
-    target = jnp.array([[0.0, 0.0, 1.0, 0.0]])
-    assert losses.earth_movers(predicted, target).tolist() == [0.5]
-    ```
+    >>> import jax.numpy as jnp
+    >>> from iqa_jax import losses
+    >>> predicted = jnp.array([[0.0, 1.0, 0.0, 0.0]])
+    >>> target = jnp.array([[0.0, 0.0, 1.0, 0.0]])
+    >>> losses.earth_movers(predicted, target).tolist()
+    [0.5]
 """
 
 from iqa_jax.losses.dcq import dual_criterion, qualitative_alignment, quantitative_discrepancy

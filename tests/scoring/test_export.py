@@ -59,6 +59,7 @@ OPERATIONS = {
     "split": lambda x: jnp.concatenate(jnp.split(x, [1, 3], axis=2)[::-1], axis=2),
     "unstack": lambda x: jnp.stack(jnp.unstack(x, axis=2)[::-1], axis=1),
     "pad": lambda x: jnp.pad(x, [(0, 0), (1, 2), (3, 0), (0, 0)], constant_values=7),
+    "edges": lambda x: jnp.pad(x, [(0, 0), (1, 2), (0, 3), (0, 0)], "edge"),
     "gather": lambda x: x[:, np.array([4, 0, 0])],
     "tile": lambda x: jnp.tile(x, (1, 2, 1, 3)),
     "product": lambda x: jnp.einsum("bhwc,bhvc->cbwv", x, x[:, :, :2]),
