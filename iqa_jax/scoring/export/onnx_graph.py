@@ -81,6 +81,9 @@ class Graph:
             return self.trace(params["branches"][platforms.index(None)], inputs[1:])
         if known:
             return equation.primitive.bind(*inputs, **params)
+        results = [variable.aval for variable in equation.outvars]
+        if not any(result.size for result in results):  # ONNX's Reshape gives 0 another meaning
+            return [np.zeros(result.shape, result.dtype) for result in results]
         if name not in RULES:
             raise UserError(
                 f"This model uses the operation '{name}', which we cannot write as ONNX. "

@@ -35,7 +35,7 @@ def _shape(variable: Any) -> tuple[int, ...]:
 
 def _reshape(add: Any, equation: Any, x: Any) -> Any:
     assert equation.params.get("dimensions") is None or equation.primitive.name != "reshape"
-    return add("Reshape", x, _shape(equation.outvars[0]), allowzero=1)  # or 0 would mean "keep"
+    return add("Reshape", x, _shape(equation.outvars[0]))
 
 
 def _broadcast(add: Any, equation: Any, x: Any) -> Any:
@@ -44,7 +44,7 @@ def _broadcast(add: Any, equation: Any, x: Any) -> Any:
         zip(equation.params["broadcast_dimensions"], _shape(equation.invars[0]), strict=True)
     )
     padded = tuple(kept.get(axis, 1) for axis in range(len(target)))
-    x = add("Reshape", x, padded, allowzero=1)
+    x = add("Reshape", x, padded)
     return x if padded == target else add("Expand", x, target)
 
 
