@@ -8,11 +8,9 @@ import gzip
 import io
 import lzma
 import os
-import posixpath
 import shlex
 import shutil
 import stat
-import struct
 import tarfile
 import tempfile
 import threading
@@ -20,10 +18,11 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self, TypeVar
+from typing import IO, Any, NamedTuple, Self
 
 from iqa_jax.errors import UserError
 from iqa_jax.images import stores
+from iqa_jax.images.headers import followed, name_of
 from iqa_jax.images.limits import MAX_MEMBER_BYTES
 from iqa_jax.runtime import cache_dir
 
@@ -42,8 +41,6 @@ _DAMAGE = (
 )
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08", b"PK00")
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
-_UTF8_FLAG, _UNICODE_PATH = 0x800, 0x7075
-_MOST_HOPS = 40  # from link to link, as in Linux
 # What Windows, Linux, Synology and QNAP leave: thumbnails, deleted files and snapshots.
 _LITTER = frozenset(
     {"$recycle.bin", "recycler", "system volume information", "thumbs.db", "desktop.ini"}
@@ -51,14 +48,21 @@ _LITTER = frozenset(
     | {"@__thumb", "@transcode"}
 )
 
-Item = TypeVar("Item", tarfile.TarInfo, zipfile.ZipInfo)
-
 
 @dataclasses.dataclass(frozen=True)
 class File:
-    path: str  # with forward slashes, from the top of its folder or archive
+    """A file on disk or inside an archive.
+
+    Args:
+        path: Its path, with forward slashes, from the top of its folder or archive.
+        size: Its length in bytes.
+        stamp: A text that changes whenever the content may have.
+        read: A function that returns its bytes.
+    """
+
+    path: str
     size: int
-    stamp: str  # changes whenever the content may have
+    stamp: str
     read: Callable[[], bytes] = dataclasses.field(repr=False, compare=False)
 
 
@@ -89,12 +93,6 @@ def walk(folder: Path, on_error: Callable[[OSError], None] | None = None) -> Ite
 
 def visible(name: str) -> bool:
     return not name.startswith((".", "__MACOSX", "~$")) and name.lower() not in _LITTER
-
-
-def name_of(item: tarfile.TarInfo | zipfile.ZipInfo) -> str:
-    """The path that a member goes by in `File`, `Member` and rows."""
-    name = item.name if isinstance(item, tarfile.TarInfo) else _zip_name(item)
-    return name.replace("\\", "/").removeprefix("./")
 
 
 def members(archive: Path, stack: contextlib.ExitStack) -> list[File]:
@@ -139,44 +137,6 @@ def _extract_first(archive: str, kind: str, command: str) -> UserError:
     return UserError(f"{archive} is {kind}. Run `{command}` and give {folder} as the path.")
 
 
-def _followed(items: list[Item], symbolic: Callable[[Item], str | None]) -> dict[Item, Item]:
-    """The member that holds each one's content. Links to folders or to outside are left out."""
-    named: dict[str, Item] = {}
-    for_hard_link: dict[Item, Item | None] = {}
-    for item in items:
-        if isinstance(item, tarfile.TarInfo) and item.islnk():  # its content came earlier
-            earlier = named.get(posixpath.normpath(item.linkname.replace("\\", "/")))
-            for_hard_link[item] = earlier and for_hard_link.get(earlier, earlier)
-        named[posixpath.normpath(name_of(item))] = item
-
-    def end(item: Item | None) -> Item | None:
-        for _ in range(_MOST_HOPS):
-            item = item and for_hard_link.get(item, item)
-            if item is None or (target := symbolic(item)) is None:
-                return item
-            folder = posixpath.dirname(name_of(item))
-            item = named.get(posixpath.normpath(posixpath.join(folder, target)))
-        return None
-
-    return {item: stored for item in items if (stored := end(item))}
-
-
-def _zip_name(item: zipfile.ZipInfo) -> str:
-    """Many programs write UTF-8 without its flag, or beside a name in their own code page."""
-    if item.flag_bits & _UTF8_FLAG:
-        return item.filename
-    stored, extra = item.orig_filename.encode("cp437"), item.extra
-    with contextlib.suppress(UnicodeDecodeError):
-        while len(extra) >= 4:
-            kind, size = struct.unpack_from("<HH", extra)
-            field, extra = extra[4 : 4 + size], extra[4 + size :]
-            # With another checksum, the member was renamed after this field was written.
-            if kind == _UNICODE_PATH and field[:5] == struct.pack("<BI", 1, zlib.crc32(stored)):
-                return (field[5:] or stored).decode()
-        return stored.decode()
-    return item.filename
-
-
 def _zip_items(
     archive: zipfile.ZipFile, path: str
 ) -> list[tuple[zipfile.ZipInfo, zipfile.ZipInfo | None]]:
@@ -195,7 +155,7 @@ def _zip_items(
             return file.read(4096).decode(errors="replace")
         return "/"
 
-    stored = _followed(items, symbolic)
+    stored = followed(items, symbolic)
     return [(item, stored.get(item)) for item in items]
 
 
@@ -210,13 +170,13 @@ def _zip(archive: zipfile.ZipFile, path: str) -> list[File]:
 def _stream_zip(file: IO[bytes], path: str) -> Iterator[Member]:
     with zipfile.ZipFile(file) as archive:
         for item, held in _zip_items(archive, path):
-            opener = held and functools.partial(archive.open, held)
+            opener = functools.partial(archive.open, held) if held else None
             yield Member(name_of(item), (held or item).file_size, opener, item)
 
 
 def _tar_items(items: Iterable[tarfile.TarInfo]) -> dict[tarfile.TarInfo, tarfile.TarInfo]:
     files = [item for item in items if item.isfile() or item.islnk() or item.issym()]
-    return _followed(files, lambda item: item.linkname if item.issym() else None)
+    return followed(files, lambda item: item.linkname if item.issym() else None)
 
 
 def _tar(file: IO[bytes], magic: bytes, stamp: str, stack: contextlib.ExitStack) -> list[File]:
@@ -267,8 +227,9 @@ def _stream_tar(file: IO[bytes], path: str) -> Iterator[Member]:
 def _links(path: str, stack: contextlib.ExitStack) -> dict[int, Member]:
     """A tar's links, by their offsets. Going back for each would unpack the archive again each
     time, so what they lead to is copied to a temporary file in one pass."""
-    copy = stack.enter_context(tempfile.TemporaryFile(dir=cache_dir()))  # noqa: SIM115
-    items, starts = [], {}
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    items: list[tarfile.TarInfo] = []
+    starts = {}
     with stores.open_file(path) as file, tarfile.open(fileobj=file) as archive:
         with contextlib.suppress(*_DAMAGE):  # which is told when the stream gets there
             items.extend(archive)
@@ -277,7 +238,7 @@ def _links(path: str, stack: contextlib.ExitStack) -> dict[int, Member]:
             for held in sorted(set(links.values()), key=lambda item: item.offset):
                 start = copy.tell()
                 if held.size <= MAX_MEMBER_BYTES:
-                    shutil.copyfileobj(archive.extractfile(held), copy)  # type: ignore[misc]
+                    shutil.copyfileobj(archive.extractfile(held), copy)  # type: ignore[arg-type]
                 starts[held] = start
 
     def opened(held: tarfile.TarInfo) -> IO[bytes]:

@@ -109,7 +109,8 @@ def kind_of(path: str) -> Kind:
         return "folder" if stores.is_folder(path) else _packing(path) or "image"
     if stores.is_folder(path):
         return "folder"
-    return (os.path.isfile(path) and _packing(path)) or "image"  # noqa: PTH113
+    packing = _packing(path)
+    return packing if packing and os.path.isfile(path) else "image"  # noqa: PTH113
 
 
 def files_in(folder: str, on_error: Callable[[OSError], None] | None = None) -> Iterator[str]:

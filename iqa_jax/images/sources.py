@@ -64,7 +64,7 @@ def _within(item: Any) -> Iterator[Source]:
 
 def _is_record(item: Any) -> bool:
     """Whether it is an image as Hugging Face stores one."""
-    return isinstance(item, Mapping) and bool(item) and set(item) <= {"bytes", "path"}
+    return isinstance(item, Mapping) and ("bytes" in item or set(item) == {"path"})
 
 
 def _from_record(record: Mapping[str, Any]) -> Source:
@@ -111,7 +111,7 @@ def _in_array(item: Any) -> Iterator[Source]:
 
 def _own(content: Any) -> Any:
     if isinstance(content, Member):
-        with content.open() as file:
+        with content.open() as file:  # type: ignore[misc]  # a lost link is an error already
             return content_of(file)
     if isinstance(content, Image.Image):
         if unread := untouched_file(content):

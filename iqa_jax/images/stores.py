@@ -33,7 +33,7 @@ class StoreError(UserError):
 
 
 class Status(NamedTuple):
-    size: int
+    size: int  # -1 where a web server does not tell it
     stamp: str  # the store's ETag, or the time of modification
     is_folder: bool
 
@@ -44,6 +44,8 @@ def is_address(path: object) -> bool:
 
 def name_of(path: str) -> str:
     """The last part of a path or an address, without a web address's query."""
+    if address := _ADDRESS.match(path):  # in a chain, the first address names the file
+        path = path[address.start(1) :].partition("::")[0]
     if path.startswith(("http://", "https://")):
         path = urllib.parse.urlsplit(path).path
     return os.path.basename(path.rstrip("/"))  # noqa: PTH119
@@ -116,7 +118,7 @@ def _status(system: Any, key: str) -> Status:
     system.invalidate_cache()  # or a listing of long ago would answer
     info = system.info(key)
     stamp = next((str(info[name]).strip('"') for name in _STAMPS if info.get(name)), "")
-    return Status(info["size"] or 0, stamp, info["type"] == "directory")
+    return Status(-1 if info["size"] is None else info["size"], stamp, info["type"] == "directory")
 
 
 def file_system(address: str) -> tuple[Any, str]:
@@ -167,7 +169,8 @@ def retried(address: str, request: Callable[[Any, str], T]) -> T:
 def _cause(error: BaseException) -> BaseException:
     """Over HTTP, fsspec calls every failure a missing file."""
     cause = error.__cause__
-    return cause if cause and type(cause).__module__.startswith(("aiohttp", "builtins")) else error
+    failed = isinstance(cause, OSError) or type(cause).__module__.startswith("aiohttp")
+    return cause if cause and failed and isinstance(error, FileNotFoundError) else error
 
 
 class _Remote(io.RawIOBase):
@@ -176,6 +179,8 @@ class _Remote(io.RawIOBase):
         self._file: Any = None
         self._block = functools.lru_cache(_BLOCKS_KEPT)(self._fetch)
         self._status = status(address)
+        if self._status.size < 0:
+            raise StoreError(f"The server does not tell the size of {address}. Download it first.")
 
     def readable(self) -> bool:
         return True

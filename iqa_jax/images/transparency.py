@@ -5,7 +5,7 @@ from PIL import Image
 
 from iqa_jax.images.reading import Reading
 
-_SIDE = 192  # of the grid of pixels that chooses the ground
+_SIDE = 128  # of the grid of pixels that chooses the ground
 _FAINT = 0.2  # an edge is lost on a ground where it has less than this of its best contrast
 _TOLERATED = 0.25  # the share of all edges that a ground may lose
 
@@ -15,7 +15,7 @@ def flattened(image: Image.Image, reading: Reading) -> Image.Image:
     if not image.mode.endswith("A"):
         return image if image.mode == "RGB" else image.convert("RGB")
     alpha = image.getchannel("A")
-    if alpha.getextrema()[0] == 255:
+    if alpha.getpixel((0, 0)) == 255 and alpha.getextrema()[0] == 255:
         return image.convert("RGB")
     level = _ground(image, alpha.getbbox())
     page = Image.new(

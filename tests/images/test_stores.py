@@ -100,6 +100,18 @@ def test_a_web_server_that_is_down_is_no_missing_file(tmp_path, monkeypatch):
         server.shutdown()
 
 
+def test_a_chain_of_addresses_goes_by_its_inner_name(tmp_path):
+    (source,) = sources(f"zip://0.png::{pack(tmp_path / 'a.zip', {'0.png': PNGS[0]})}")
+    np.testing.assert_array_equal(pixels(source.content), pixels(PNGS[0]))
+
+
+def test_a_file_of_unknown_size_is_not_taken_for_an_empty_one(monkeypatch):
+    unknown = {"size": None, "type": "file"}
+    monkeypatch.setattr("fsspec.implementations.memory.MemoryFileSystem.info", lambda *_: unknown)
+    with pytest.raises(StoreError, match="does not tell the size"):
+        contents("memory://a.tar")
+
+
 def test_what_an_address_lacks_is_named(monkeypatch):
     with pytest.raises(StoreError, match="Check the address"):
         contents("nosuchscheme://a.tar")
