@@ -14,7 +14,7 @@ from iqa_jax import cli
 from iqa_jax.databases.database import builders
 from iqa_jax.scoring.export import exported
 from iqa_jax.scoring.shipped import NAMES
-from tests.helpers import ROOT, picture, small
+from tests.helpers import BACKBONES, ROOT, picture, small
 
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
@@ -63,7 +63,7 @@ def test_each_python_example_asserts_something(page):
 @pytest.mark.parametrize("page", WITH_PYTHON)
 def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
     """With a tiny model in place of each named one, and tiny data in place of the demo's."""
-    load, load_config = iqa_jax.load, iqa_jax.load_config
+    load, load_config, load_backbone = iqa_jax.load, iqa_jax.load_config, iqa_jax.load_backbone
 
     def load_tiny(checkpoint=None, **options):
         return load(workdir if checkpoint in (None, *NAMES) else checkpoint, **options)
@@ -73,6 +73,9 @@ def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
 
     monkeypatch.setattr(iqa_jax, "load", load_tiny)
     monkeypatch.setattr(iqa_jax, "load_config", load_small_config)
+    monkeypatch.setattr(
+        iqa_jax, "load_backbone", lambda _: load_backbone(str(BACKBONES / "resnet"))
+    )
     monkeypatch.setattr(builders()["demo"], "STRENGTHS", {})
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     monkeypatch.chdir(tmp_path)
