@@ -23,7 +23,7 @@ def _viewing_size(text: str) -> int | str:
 
 
 class _LastCheckpoint(Action):
-    def __call__(self, parser: ArgumentParser, namespace: Namespace, value: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, value: Any, *_: Any) -> None:
         if namespace.checkpoint not in (None, value):
             print(  # the log is not set up while flags are parsed
                 f"Warning: only the last --checkpoint counts, so {namespace.checkpoint!r} is not "

@@ -26,9 +26,11 @@ def add_database_flags(parser: ArgumentParser) -> None:
 
 def flagged_database(arguments: Namespace) -> "Database":
     from iqa_jax.databases.database import open_database
+    from iqa_jax.databases.flags import advice_as_flags
 
     options = ("path", "labels", "columns", "scale", "better")
-    return open_database(arguments.dataset, **{key: getattr(arguments, key) for key in options})
+    with advice_as_flags():
+        return open_database(arguments.dataset, **{key: getattr(arguments, key) for key in options})
 
 
 def add_flags(parser: ArgumentParser) -> None:

@@ -177,7 +177,7 @@ def comparison(workdirs: Sequence[str]) -> str:
     rows = [[*_HEADER, *_PAIRED]]
     for run in runs:
         srcc, plcc, rmse = (
-            figure(np.mean(values) if (values := run.values(metric)) else None)
+            figure(float(np.mean(values)) if (values := run.values(metric)) else None)
             for metric in ("srcc", "plcc", "rmse")
         )
         srcc = f"{srcc} ± {figure(spread(run.values('srcc')))}".removesuffix(" ± -")

@@ -11,7 +11,7 @@ import numpy as np
 from iqa_jax.databases.database import Database
 from iqa_jax.databases.files import name_finder
 from iqa_jax.databases.tables import sheets
-from iqa_jax.databases.tables.columns import HEADERS, Table, readings
+from iqa_jax.databases.tables.columns import HEADERS, Table, plain, readings
 from iqa_jax.errors import UserError, listed
 from iqa_jax.images.archives import File, on_disk
 from iqa_jax.runtime import log
@@ -31,7 +31,7 @@ def open_table(path: Path, columns: str = "") -> list[Table]:
     likely = list(filter(_PREDICTED.search, numeric)) or numeric
     named = [columns, f"score={likely[0]}" if len(likely) == 1 else ""]
     usual = HEADERS["score"].split()
-    if len(likely) > 1 and (likely != numeric or not any(_plain(h) in usual for h in likely)):
+    if len(likely) > 1 and (likely != numeric or not any(plain(h) in usual for h in likely)):
         raise UserError(
             f"{path} has several columns that could be the scores: {', '.join(map(repr, likely))}. "
             f'Name one, as in {_FLAG} "score={likely[0]}".'
@@ -47,36 +47,24 @@ def open_table(path: Path, columns: str = "") -> list[Table]:
     return tables
 
 
-def _plain(header: str) -> str:
-    return re.sub(r"[\W_]|(?<=\w)\s*[(\[].*", "", header).casefold()
-
-
 def _numeric_headers(file: File) -> list[str]:
     """A tool names its column as it likes, so it is known by its numbers."""
     images = HEADERS["image"].split()
     for sheet in sheets.sheets(file):
         for at, (_, header) in enumerate(sheet.rows[:50]):
-            if any(_plain(cell) in images for cell in header):
+            if any(plain(cell) in images for cell in header):
                 columns = itertools.zip_longest(
                     header, *(r.cells for r in sheet.rows[at + 1 :][:50]), fillvalue=""
                 )
                 numeric = [
                     name
                     for name, *cells in columns
-                    if _plain(name) not in ("", "index", "unnamed0", *images)
-                    and 2 * sum(map(_is_number, cells)) > len(list(filter(None, cells)))
+                    if plain(name) not in ("", "index", "unnamed0", *images)
+                    and 2 * sum(map(sheets.is_number, cells)) > len(list(filter(None, cells)))
                 ]
                 if numeric:
                     return numeric
     return []
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        sheets.number(cell)
-    except ValueError:
-        return False
-    return True
 
 
 def read_scores(path: Path, tables: list[Table], database: Database) -> np.ndarray:

@@ -39,11 +39,12 @@ def measure(
     found: Metrics = dict.fromkeys(metrics.METRICS)
     if prediction is not None:
         labels, scale = database.labels().take(rows), database.scale
-        predicted, true = (scale.span * np.float64(x.mos) for x in (prediction, labels))
+        predicted, true = (scale.span * np.asarray(x.mos, float) for x in (prediction, labels))
         found |= metrics.score_metrics(predicted, true, logistic)
-        if prediction.sos is not None and database.label_kind != "mos":
-            found["sos_rmse"] = metrics.rmse(scale.span * prediction.sos, scale.span * labels.sos)
-            found |= metrics.distribution_metrics(prediction.distribution, labels.distribution)
+        sos, distribution = prediction.sos, prediction.distribution
+        if sos is not None and distribution is not None and database.label_kind != "mos":
+            found["sos_rmse"] = metrics.rmse(scale.span * sos, scale.span * labels.sos)
+            found |= metrics.distribution_metrics(distribution, labels.distribution)
         # The mean that a model could have learned is that of the other images.
         others = np.delete(database.labels().mos[: len(database)], rows)
         guess = scale.span * others.mean() if len(others) > len(rows) else true.mean()
