@@ -56,16 +56,26 @@ plugins:
 # root, and append the reference.
 nav:
   - Home: index.md
-  - Manual:
+  - Scoring:
       - scoring.md
-      - images.md
       - models.md
+      - images.md
+      - filtering.md
+      - comparing.md
+      - pytorch.md
+  - Training:
       - training.md
+      - adapting.md
       - data.md
       - evaluation.md
       - backbones.md
       - studies.md
       - clusters.md
+  - Library:
+      - library.md
+      - tutorials/own_loop.md
+      - tutorials/own_method.md
+      - extending.md
   - Methods:
       - methods/gcn_mapper.md
       - methods/rich_iqa.md

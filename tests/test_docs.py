@@ -84,6 +84,8 @@ def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
         picture(seed).save(name)
     names = {"__name__": "__main__"}
     for code in blocks(page, "python"):
+        if "import torch" in code:
+            pytest.importorskip("torch")
         if "model.onnx" in code:
             Path("model.onnx").write_bytes(exported(load_tiny(), ".onnx", (1, 512, 512)))
         exec(compile(code, page, "exec"), names)

@@ -14,6 +14,7 @@ MODULES = ["iqa_jax"] + [
     for name in ("models", "losses", "metrics", "methods", "databases", "configs", "torch")
 ]
 _ARRAY = re.compile(r"Array(Like)?\b|ndarray|Tensor")
+_JAXTYPING = re.compile(r"\[[\w.]*(Array|ndarray|Tensor), ['\"]")
 _DOCTEST = re.compile(r'^( *)>>> .*\n(?:\1(?!""").+\n)*', re.M)
 _RESULTS = ("returns", "yields")
 _SHAPE = re.compile(r"shape|scalar|\(\w+,[\w, ]*\)", re.I)
@@ -107,10 +108,10 @@ def _result(function: griffe.Function, path: str) -> Iterator[str]:
 
 def _lacks_shape(annotation: griffe.Expr | None, description: str, owner: griffe.Object) -> bool:
     """A jaxtyping annotation gives the shape, unless an alias hides it from the reader."""
-    shown = str(annotation)
-    if shown.startswith("Callable") or re.search(r"\[[\w.]*(Array|ndarray|Tensor), ['\"]", shown):
+    kind = str(annotation)
+    if _JAXTYPING.search(kind):
         return False
-    hidden = ""
     with contextlib.suppress(KeyError, AttributeError, griffe.AliasResolutionError):
-        hidden = owner.module.members[shown].value
-    return bool(_ARRAY.search(f"{shown} {hidden}")) and not _SHAPE.search(description)
+        kind = str(owner.module.members[kind].value)
+    is_array = _ARRAY.search(kind) and not kind.startswith("Callable")
+    return bool(is_array and not _SHAPE.search(description))
