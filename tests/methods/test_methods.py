@@ -76,7 +76,8 @@ ABLATIONS = {
 def seeded_model(rated, name, **keys):
     """Its head's weights follow from their names, so that no part starts out silent."""
     model, config, task = tiny_model(rated, name, **keys)
-    weights = named_arrays(model.head, nnx.Param)
+    solved = {k: x for k, x in named_arrays(model.head).items() if k.endswith("kernel")}
+    weights = solved | named_arrays(model.head, nnx.Param)
     assign(named_variables(model.head), {k: seeded(k, *x.shape) for k, x in weights.items()})
     return model, config, task
 
@@ -89,7 +90,9 @@ def test_an_ablation_needs_no_code(name, rated):
     def loss(**keys):
         model, config, task = seeded_model(rated, name, **keys)
         labels = blank_batch(config).labels
-        shape = jax.eval_shape(model.encode, np.zeros((1, 32, 32, 3), np.uint8)).shape[1:]
+        shape = nnx.eval_shape(
+            Model.encode, nnx.clone(model), np.zeros((1, 32, 32, 3), np.uint8)
+        ).shape[1:]
         features = seeded("features", len(labels.mos), 4 if name != "gcn_mapper" else 1, *shape)
         labels = labels._replace(mos=np.linspace(0.1, 0.9, len(features)))
         objective = make_objective(
@@ -118,8 +121,8 @@ PADDED = {
     "graph_iqa_pretrain per_view": ("graph_iqa_pretrain", {"model__graph": "per_view"}),
     "cnniqa": ("dcq", {"model__host": "cnniqa", "model__width": 32, **_OWN}),
     "distortion_classifier": (
-        "dcq",
-        {"method": "distortion_classifier", "model__width": 8, **_OWN},
+        "dcq:second_stream",
+        {"model__width": 8, **_OWN},
     ),
     "brisque": ("brisque", _OWN),
     "niqe": ("niqe", _OWN),

@@ -73,7 +73,7 @@ def _backbone(build, side=16, modes="", idle=None):
 
 
 _KEYS = "Softmax cancels a bias on the keys."
-_NORMED = "Batch normalisation cancels a bias just before it."
+_NORMED = "Batch normalisation cancels a bias that reaches it through linear layers alone."
 _IMAGE, _PATCHES = (16, 16, 3), (3, 32, 32, 3)
 _GRAPHS = {"node_width": 32, "edge_width": 8}
 _DFSS = of_method("dfss:paper")
@@ -95,6 +95,7 @@ CASES = {
         lambda r: models.MobileNet([4] * 19, rngs=r),
         side=64,
         modes="statistics",
+        idle={r"stages\.3\.\d\.contract\.norm\.bias": _NORMED},
     ),
     "ResNet": _backbone(
         lambda r: models.ResNet([1, 1], [16, 32], True, 8, rngs=r), modes="statistics"

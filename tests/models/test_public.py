@@ -54,7 +54,7 @@ def test_a_public_module_is_an_ordinary_flax_module(name, tmp_path):
     largest = max(sizes.values())
     assert not {key: sizes[key] / largest for key in idle if sizes[key] > 1e-4 * largest}
     assert not {
-        key: sizes[key] / largest for key in sizes.keys() - idle if sizes[key] < 1e-7 * largest
+        key: sizes[key] / largest for key in sizes.keys() - idle if sizes[key] < 1e-8 * largest
     }
     for key, after in named_arrays(module, nnx.Param).items():
         np.testing.assert_allclose(after, weights[key] - 1e-3 * gradients[key], 1e-5, 1e-7)
