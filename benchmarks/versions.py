@@ -1,6 +1,7 @@
-"""Work that today's code and the first release can both do, through their public interface."""
+"""Work that today's code and the last release can both do."""
 
 import compileall
+import importlib
 import io
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from typing import Any
 
 from benchmarks.inputs import Work
 
-RELEASE = "a143bd7"
+RELEASE = "ddbfe52"
 TODAY = Path(__file__).parent.parent
 
 
@@ -24,6 +25,15 @@ def unpack_release(folder: Path) -> Path:
         for name in ("configs", "datasets"):
             (folder / name).rename(folder / "iqa_jax" / name)
     return folder
+
+
+def as_released(version: Path, name: str, *arguments: Any) -> Work:
+    """A function of `ours`, as that release's own benchmarks have it."""
+    sys.path.insert(0, str(version))
+    sys.modules["benchmarks"].__path__ = [str(version / "benchmarks")]
+    ours = importlib.import_module("benchmarks.ours")
+    assert Path(ours.iqa_jax.__file__).is_relative_to(version)
+    return getattr(ours, name)(*arguments)
 
 
 def scoring(version: Path, model: str, precision: str, photos: Path) -> Work:

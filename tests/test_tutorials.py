@@ -1,6 +1,7 @@
 """The tutorials run as they are written, with the real weights and the whole demo database."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -15,8 +16,9 @@ def run(name, folder, then):
     code = "\n".join([*blocks(f"docs/tutorials/{name}.md", "python"), then])
     assert "._" not in code.replace(then, "")
     (folder / "tutorial.py").write_text(code)
+    as_a_user = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     result = subprocess.run(
-        [sys.executable, "tutorial.py"], cwd=folder, capture_output=True, text=True
+        [sys.executable, "tutorial.py"], cwd=folder, env=as_a_user, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
     print(result.stdout)

@@ -170,6 +170,8 @@ class Method:
             batch of shuffled rows to a `Draw`. By default, a batch is those rows alone.
         condense: Shrinks cached features of shape (images, views, ...), once, to a form that gives
             the same predictions.
+        per_database: How the names begin of those arrays whose shape depends on the database,
+            such as a classifier's. Where they do not fit, `init` leaves them out.
     """
 
     build: Callable[[ModelSpec, Any, nnx.Rngs], Model]
@@ -177,6 +179,7 @@ class Method:
     prepare: Callable[[Model, ModelSpec, Labels, Features], None] = _nothing
     sampler: Sampler = alone
     condense: Callable[[Model, np.ndarray], np.ndarray] = _unchanged
+    per_database: tuple[str, ...] = ()
 
 
 _REGISTERED: Registry[Method] = Registry("method", lambda: METHODS)

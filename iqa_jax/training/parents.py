@@ -11,6 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from iqa_jax import checkpoints
+from iqa_jax.config import flatten
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.preprocessing import Preprocessing
@@ -30,8 +31,18 @@ Opened = tuple[checkpoints.Card, checkpoints.Arrays]
 
 
 class Parent:
-    def __init__(self, role: str, location: str, begun_with: str | None = None):
-        """`begun_with` is the identity that the workdir's checkpoints hold, if they hold one."""
+    def __init__(
+        self,
+        role: str,
+        location: str,
+        begun_with: str | None = None,
+        heir: ConfigDict | None = None,
+    ):
+        """`begun_with` is the identity that the workdir's checkpoints hold, if they hold one.
+
+        `heir` is the config of a run that takes its arrays.
+        """
+        self.heir = heir
         self.role, self.location, self.identity = role, location, begun_with
         self._names = shipped.GENERATIONS.get(location, (location,))  # the newest first
         self._confirmed = False
@@ -79,7 +90,7 @@ class Parent:
         if not self._confirmed:
             self._names, self._confirmed = (name,), True
             self.identity = _identity(name)
-            _warn_if_converted(self.location, card)
+            _warn_if_converted(self.location, card, self.heir)
         return card, arrays
 
     def scores(
@@ -99,7 +110,11 @@ def parents_of(
 ) -> dict[str, Parent]:
     """Those that the config names, by role."""
     known = identities or {}
-    return {role: Parent(role, config[role], known.get(role)) for role in ROLES if config[role]}
+    return {
+        role: Parent(role, config[role], known.get(role), config if role == "init" else None)
+        for role in ROLES
+        if config[role]
+    }
 
 
 def _identity(name: str) -> str:
@@ -111,7 +126,7 @@ def _checksum(card: checkpoints.Card) -> str:
     return card["checksums"]["model"]
 
 
-def _warn_if_converted(location: str, card: checkpoints.Card) -> None:
+def _warn_if_converted(location: str, card: checkpoints.Card, heir: ConfigDict | None) -> None:
     if trained_on := card.get("converted", {}).get("trained_on"):
         log.warning(
             "%s was converted from its authors' file, and trained on %s. Its training images are "
@@ -120,6 +135,14 @@ def _warn_if_converted(location: str, card: checkpoints.Card) -> None:
             location,
             trained_on,
         )
+    if "converted" in card and heir and heir.method == card["config"]["method"]:
+        theirs, ours = (flatten(c["model"]) for c in (card["config"], heir.to_dict()))
+        if other := [f"model.{key}={x}" for key, x in theirs.items() if ours.get(key, x) != x]:
+            log.warning(
+                "%s has %s, and this run does not, so the same arrays may compute something else.",
+                location,
+                ", ".join(other),
+            )
 
 
 def _scores(opened: Opened, database: Mixture, rows: np.ndarray, precision: str) -> list[float]:

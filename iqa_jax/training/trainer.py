@@ -199,7 +199,9 @@ class Trainer:
         if self.cached:
             check_cacheable(model, self.preprocessing)
         own = named_arrays(model)
-        warm = warm_start(self.parents.get("init"), index, own, self._leaks(split))
+        warm = warm_start(
+            self.parents.get("init"), index, own, self._leaks(split), self.method.per_database
+        )
         if self.config.restandardize:
             warm = warm.without_standardization()
         if warm.has_encoder:

@@ -24,25 +24,34 @@ class WarmStart(NamedTuple):
         return self._replace(arrays={k: v for k, v in self.arrays.items() if _SELECTION not in k})
 
 
-def warm_start(init: Parent | None, index: int, own: Arrays, leaks: Leaks) -> WarmStart:
-    """Those arrays of `init`'s model for split `index` that have a namesake in `own`."""
+def warm_start(
+    init: Parent | None, index: int, own: Arrays, leaks: Leaks, optional: tuple[str, ...] = ()
+) -> WarmStart:
+    """Those arrays of `init`'s model for split `index` that have a namesake in `own`.
+
+    Those whose names begin with one of `optional` are left out if they have another shape.
+    """
     if init is None:
         return WarmStart({}, set())
-    card, arrays = init.open(index, leaks, fits=lambda arrays: not _misfit(arrays, own))
-    if misfit := _misfit(arrays, own):
+
+    def shared(arrays: checkpoints.Arrays) -> Arrays:
+        return {
+            name: x
+            for name, x in arrays.items()
+            if name in own and not name.startswith(SCALES)
+            if x.shape == own[name].shape or not name.startswith(optional)
+        }
+
+    card, arrays = init.open(index, leaks, fits=lambda arrays: not _misfit(shared(arrays), own))
+    if misfit := _misfit(taken := shared(arrays), own):
         raise UserError(
             f"{init.location} does not fit this model: {misfit}. Use the same preset and keys."
         )
-    log.info("Starting from %d arrays of %s", len(shared := _shared(arrays, own)), init.location)
-    return WarmStart(shared, set(card["seen"]))
+    log.info("Starting from %d arrays of %s", len(taken), init.location)
+    return WarmStart(taken, set(card["seen"]))
 
 
-def _shared(arrays: checkpoints.Arrays, own: Arrays) -> Arrays:
-    return {name: x for name, x in arrays.items() if name in own and not name.startswith(SCALES)}
-
-
-def _misfit(arrays: checkpoints.Arrays, own: Arrays) -> str:
-    shared = _shared(arrays, own)
+def _misfit(shared: Arrays, own: Arrays) -> str:
     clashes = (
         f"{name} has another shape" for name, x in shared.items() if x.shape != own[name].shape
     )

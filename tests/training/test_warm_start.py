@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from iqa_jax import UserError
+from iqa_jax import UserError, load_config
 from iqa_jax.databases.database import open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.databases.splits import Split
+from iqa_jax.training.parents import parents_of
 from iqa_jax.training.trainer import Trainer
+from iqa_jax.training.warm_start import warm_start
 from tests.helpers import small_config
 
 
@@ -41,3 +43,21 @@ def test_features_are_standardised_anew_only_if_asked(rated, mixture, workdir):
         assert (np.abs(selected.mean(0)).max() < 1e-4) == anew
         heads[anew] = model.head.mapper.second[...]
     np.testing.assert_array_equal(heads[False], heads[True])
+
+
+def test_a_classifier_of_other_classes_is_left_out_and_nothing_else(monkeypatch, caplog):
+    theirs = {"head.body": np.ones(2), "head.classes": np.ones(3)}
+    stored = {"method": "dfss", "model": {"attention": False, "width": 4}}
+    card = {"seen": [], "checksums": {"model": "0"}, "converted": {}, "config": stored}
+    monkeypatch.setattr("iqa_jax.scoring.shipped.open_model", lambda *_: (card, theirs))
+
+    def taken(body, classes):
+        own = {"head.body": np.zeros(body), "head.classes": np.zeros(classes)}
+        init = parents_of(load_config("dfss", {"init": "theirs"}))["init"]
+        return list(warm_start(init, 0, own, lambda seen: 0, ("head.classes",)).arrays)
+
+    assert taken(2, 3) == ["head.body", "head.classes"]
+    assert taken(2, 5) == ["head.body"]
+    assert "theirs has model.attention=False, and this run does not" in caplog.text
+    with pytest.raises(UserError, match=r"head\.body has another shape"):
+        taken(4, 3)
