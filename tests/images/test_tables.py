@@ -1,6 +1,7 @@
 """Parquet files, Arrow columns and Hugging Face's dictionaries."""
 
 import sys
+import tracemalloc
 
 import numpy as np
 import pyarrow as pa
@@ -86,5 +87,10 @@ def test_a_large_row_group_is_not_held_at_once(tmp_path):
     cells = [np.random.default_rng(seed).bytes(2**18) for seed in range(240)]  # 60 MiB
     path = parquet(tmp_path / "a.parquet", pa.table({"image": cells}), write_batch_size=4)
     before = pa.total_allocated_bytes()
-    held = [pa.total_allocated_bytes() - before for _ in find(str(path))]
+    tracemalloc.start()  # what is read from the file is Python's, and the rest is Arrow's
+    held = [
+        pa.total_allocated_bytes() + tracemalloc.get_traced_memory()[0] - before
+        for _ in find(str(path))
+    ]
+    tracemalloc.stop()
     assert len(held) == 240 and max(held) < 20 * 2**20
