@@ -20,11 +20,9 @@ def run(arguments: Namespace) -> int:
         check_choice("suffix of --plot", plot.suffix.lower(), (".png", ".pdf", ".svg"))
         check_writable(plot)
 
-    from iqa_jax.databases.flags import advice_as_flags
     from iqa_jax.evaluation.sos import draw, fit_database
 
-    with advice_as_flags():
-        fit = fit_database(flagged_database(arguments))
+    fit = fit_database(flagged_database(arguments))
     if plot:
         draw(fit).savefig(file := io.BytesIO(), format=plot.suffix[1:].lower(), dpi=130)
         write_atomically(plot, file.getvalue())

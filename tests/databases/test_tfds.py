@@ -114,8 +114,8 @@ def test_load(rated, tmp_path, file_format):
     "words", [["--imports", "iqa_jax.datasets", "folder"], [ROOT / "datasets/folder.py"]]
 )
 def test_the_build_command(rated, tmp_path, words):
-    if not importlib.util.find_spec("apache_beam"):
-        pytest.skip("the command needs apache-beam")
+    if not all(map(importlib.util.find_spec, ("apache_beam", "mlcroissant"))):
+        pytest.skip("the command needs apache-beam and mlcroissant")
     command = [sys.executable, "-m", "tensorflow_datasets.scripts.cli.main", "build", *words]
     flags = [f"--data_dir={tmp_path}", f"--manual_dir={rated}", "--max_examples_per_split=5"]
     subprocess.run([*command, *flags], check=True, cwd=tmp_path)

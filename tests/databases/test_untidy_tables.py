@@ -129,6 +129,16 @@ def test_honest_votes_keep_their_scale(read, ends, seed):
     assert (scale.low, scale.high) == ends
 
 
+def test_a_skipped_vote_is_left_out_and_a_missing_mean_only_on_request(read, caplog):
+    skipped = [(NAMES[0], "r9", ""), (NAMES[1], "r9", "n/a")]
+    assert repr(read("image,rater,vote", skipped + long())) == repr(read(WIDE, wide(VOTES)))
+    assert "Leaving out what has no vote: rows 2, 3." in caplog.text
+    rows = beside(["NaN", *MEANS[1:]])
+    with pytest.raises(UserError, match=r'row 2: .*columns="missing="'):
+        read("image,mos", rows)
+    assert column(read("image,mos", rows, columns="missing=")) == MEANS[1:].tolist()
+
+
 def test_a_raters_repeated_rows_count_once(read, caplog):
     clean = read("image,rater,vote", long())
     assert repr(read("image,rater,vote", long() + long()[:1] * 30)) == repr(clean)
@@ -174,5 +184,7 @@ def test_a_split_is_known_by_its_cells(read, caplog):
     assert not any(column(read("image,mos,a,b", two), "split"))
     assert "Not using 'a' or 'b' as the split" in caplog.text
     assert not any(column(read("image,mos,a,official", two, columns="split="), "split"))
+    with pytest.raises(UserError, match="row 2: the split 'trian' is not"):
+        read("image,mos,phase", beside(MEANS, ["trian", *parts[1:]]))
     things = beside(MEANS, ["train", "device"] * 20)
     assert not any(column(read("image,mos,shows", things), "split"))

@@ -62,16 +62,18 @@ def _counts(table: Table) -> dict[str, list[int]]:
     return roles
 
 
+def _names_parts(cells: list[str]) -> bool:
+    """Most of them will do: the others are slips, which the reader then lists."""
+    parts = [cell[:2].casefold() for cell in cells if _PART.fullmatch(cell)]
+    return len(parts) > 0.8 * len(cells) and len(set(parts)) > 1
+
+
 def _split(table: Table) -> dict[str, list[int]]:
-    """A column that says only train, validation and test is the split, whatever its name."""
+    """A column that says train, validation and test is the split, whatever its name."""
     if "split" in table.roles or "split" in table.named:
         return table.roles
     unused = _unused(table)
-    found = [
-        column
-        for column, cells in unused.items()
-        if all(map(_PART.fullmatch, cells)) and len({cell[:2].casefold() for cell in cells}) > 1
-    ]
+    found = [column for column, cells in unused.items() if _names_parts(cells)]
     official = [column for column in found if "official" in plain(table.header[column])]
     if len(official or found) == 1:
         return table.roles | {"split": official or found}

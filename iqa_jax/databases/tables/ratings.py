@@ -66,7 +66,7 @@ def read_table(
         log.warning("Images repeat, so each row is taken as one vote.")
     rows = [rating for row in table.sheet.rows if (rating := reader.read(row))]
     if reader.unrated:
-        log.warning("Leaving out what has only a missing value: %s.", _rows(reader.unrated))
+        log.warning("Leaving out what has no vote: %s.", _rows(reader.unrated))
     ratings = sorted(reader.merge(rows), key=lambda rating: rating.entry.name)
     chosen = _choose_scale(reader, ratings, scale, better) if ratings else None
     advice = _check_range(reader, rows, chosen) if chosen else ""
@@ -75,7 +75,9 @@ def read_table(
         message = f"Correct or remove these rows of {file.path}:\n{listed(lines, 1000)}{advice}"
         raise files.error(message) if files else UserError(message)
     if chosen is None:
-        raise UserError(f"{file.path} has a header but no rows. Add a row for each image.")
+        raise UserError(
+            f"{file.path} has a header but no rows with a score. Add a row for each image."
+        )
     _count_histograms(ratings)
     return ratings, chosen
 
@@ -139,10 +141,9 @@ def _check_range(reader: Reader, rows: list[Rating], scale: Scale) -> str:
     if not outside:
         return ""
     code = max(outside, key=lambda value: len(outside[value]))
-    return (
-        f'\nIf {code:g} stands for no vote, set --config.data.columns="missing={code:g}". If the '
-        "scale is another, set --config.data.scale=LOW,HIGH."
-    )
+    missing = f'If {code:g} stands for no vote, set --config.data.columns="missing={code:g}". '
+    other = "If the scale is another, set --config.data.scale=LOW,HIGH."
+    return f"\n{missing * code.is_integer()}{other}"
 
 
 def _rows(numbers: list[int]) -> str:

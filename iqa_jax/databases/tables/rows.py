@@ -32,7 +32,7 @@ class Reader:
     def __init__(self, table: Table, files: Files | None):
         self.table, self.files = table, files
         self.problems: list[tuple[int, str]] = []
-        self.unrated: list[int] = []  # the rows that hold only codes for a missing value
+        self.unrated: list[int] = []  # the rows that hold no vote, or only codes for none
         rows = table.sheet.rows
         cells = [cell for row in rows for cell in table.cells(row, "score")]
         self.decimal_commas = any(re.fullmatch(r"-?(\d+,(?!\d{3}$)|0,)\d+", c) for c in cells)
@@ -47,7 +47,7 @@ class Reader:
         role = "score" if "score" in table.roles else "vote"
         given = [c for row in rows for c in self._cells(row, role) if not self._is_code(c)]
         # Among numbers, a word is more likely a remark than a vote.
-        self.in_words = any(map(grade, given)) and not any(map(sheets.is_number, given))
+        self.in_words = sum(map(bool, map(grade, given))) > sum(map(sheets.is_number, given))
 
     def read(self, row: sheets.Row) -> Rating | None:
         table, before = self.table, len(self.problems)
@@ -60,12 +60,13 @@ class Reader:
             return None
         role = "score" if "score" in table.roles else "vote"
         cells = self._cells(row, role)
-        if cells and all(map(self._is_code, cells)) and "histogram" not in table.roles:
+        single = role == "vote" or self.scores_are_votes
+        skipped = (self._is_code(c) or (single and c.casefold() in sheets.NO_VALUE) for c in cells)
+        if all(skipped) and "histogram" not in table.roles:
             self.unrated.append(row.number)
             return None
         image = self.locate(row.number, name)
         values = self._numbers(row, role, optional=role == "vote")
-        single = role == "vote" or self.scores_are_votes
         votes = [Vote(row.number, self._rater(row, i), v) for i, v in values.items() if single]
         score = math.nan if single else values.get(0, math.nan)
         sos = self._numbers(row, "sos", optional=True).get(0, math.nan)
@@ -158,16 +159,19 @@ class Reader:
         if role in ("score", "vote") or (role == "sos" and 0 not in self._codes):
             cells = {i: cell for i, cell in cells.items() if not self._is_code(cell)}
         try:
-            return {
-                i: self._number(cell or "0" * (role == "histogram")) for i, cell in cells.items()
-            }
+            return {place: self._number(cell, role) for place, cell in cells.items()}
         except ValueError as error:
             self.problems.append((row.number, f"the {role} {error}"))
             return {}
 
-    def _number(self, cell: str) -> float:
+    def _number(self, cell: str, role: str) -> float:
+        if role == "histogram" and not cell:
+            return 0.0
         if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) and not self.decimal_commas:
             raise ValueError(f"'{cell}' may have a decimal or a thousands comma; drop it")
+        if role == "score" and cell.casefold() in sheets.NO_VALUE:
+            hint = 'to leave such rows out, set --config.data.columns="missing="'
+            raise ValueError(f"'{cell}' is not a number ({hint})" if cell else f"is empty ({hint})")
         value = grade(cell) if self.in_words else None
         return sheets.number(cell) if value is None else value
 

@@ -85,8 +85,9 @@ def _is_stray(value: float, by_image: list[np.ndarray], low: int, high: int) -> 
     kinds, whole = len(np.unique(inside)), not (inside % 1).any()
     if value in _CODES:
         return len(inside) >= 2
-    if value < 0:  # but comparisons run from -3 to 3
-        return value % 1 == 0 and kinds >= 2 and not (whole and scores.min() == -scores.max())
+    if value < 0:  # but votes that compare two pictures run through zero, as from -3 to 3
+        compared = whole and 0 in scores and (scores.max() <= 3 or {-1, -2} <= set(scores))
+        return value % 1 == 0 and kinds >= 2 and not compared
     if kinds < 3 or len(scores) < 10:
         return False
     count = (scores == value).sum()
@@ -96,12 +97,13 @@ def _is_stray(value: float, by_image: list[np.ndarray], low: int, high: int) -> 
         return far or (rare and (low, high) == (1, 5) and (whole or value >= high + 2))
     if value or not whole:  # means that run down to zero pass through what lies between
         return not value
-    ones = (scores == 1).sum()
-    # A true zero is rarer than a one, though not by far, and goes to images that others dislike.
-    beside = [v[v > 0].mean() for v in by_image if v.any() for _ in range((v == 0).sum())]
-    if rare and (high == 5 or 5 * count < ones):
+    if count == 1 and high == 5:
         return True
-    return np.mean(beside) - 1 > 0.7 * (inside.mean() - 1) if beside else count > 2 * (ones + 1)
+    # A true zero goes to images that the other raters dislike, and is hardly commoner than a one.
+    beside = [v[v > 0].mean() for v in by_image if any(v > 0) for _ in range((v == 0).sum())]
+    if beside:
+        return np.mean(beside) - 1 > max(0.7 * (inside.mean() - 1), 0.3 * (high - 1))
+    return (rare and high == 5) or count > 2 * ((scores == 1).sum() + 1)
 
 
 def _graded(scale: Scale) -> bool:
