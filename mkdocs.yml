@@ -65,10 +65,12 @@ nav:
       - pytorch.md
   - Training:
       - training.md
+      - ratings.md
       - adapting.md
       - data.md
       - evaluation.md
       - backbones.md
+      - converting.md
       - studies.md
       - clusters.md
   - Library:
