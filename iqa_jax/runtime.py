@@ -16,7 +16,7 @@ from typing import Any, TextIO, TypeVar
 import platformdirs
 from tqdm import tqdm
 
-from iqa_jax.errors import harmless
+from iqa_jax.errors import UserError, harmless
 
 
 def _as_text(record: logging.LogRecord) -> bool:
@@ -96,6 +96,38 @@ def file_identity(path: Path) -> str:
 def code_identity() -> str:
     """Changes with any of this package's modules."""
     return " ".join(map(file_identity, sorted(Path(__file__).parent.rglob("*.py"))))
+
+
+def jax_has_started() -> bool:
+    """Whether its back end runs, as it does from the first computation on."""
+    bridge = sys.modules.get("jax._src.xla_bridge")  # JAX has no public way to ask
+    return bool(bridge and getattr(bridge, "backends_are_initialized", bool)())
+
+
+def _lost_its_threads() -> bool:
+    """Tells of a fork before this module was imported: a running back end has many threads."""
+    tasks = Path("/proc/self/task")
+    return jax_has_started() and tasks.is_dir() and len(list(tasks.iterdir())) == 1
+
+
+_fork = {"after_start": False, "in_child": _lost_its_threads()}
+if hasattr(os, "register_at_fork"):  # the parent asks, since to ask takes a lock
+    os.register_at_fork(
+        before=lambda: _fork.update(after_start=jax_has_started()),
+        after_in_child=lambda: _fork.update(in_child=_fork["after_start"]),
+    )
+
+
+def check_not_forked() -> None:
+    """JAX's threads do not survive a fork, and a computation would wait for them for ever."""
+    if _fork["in_child"]:
+        raise UserError(
+            "This process was forked after JAX had started, and JAX cannot work in it. Either "
+            "score nothing and use no JAX before the workers start (iqa_jax.load is fine), or "
+            'start them anew: multiprocessing.get_context("spawn"), a DataLoader\'s '
+            'multiprocessing_context="spawn", or for Hugging Face datasets '
+            'multiprocess.set_start_method("spawn", force=True).'
+        )
 
 
 def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from etils import epath
 
 from iqa_jax.checkpoints import storage
-from iqa_jax.checkpoints.single import CARD, Arrays, Card, DamagedError, load
+from iqa_jax.checkpoints.single import CARD, Arrays, Card, DamagedError, check_format, load
 from iqa_jax.errors import UserError
 from iqa_jax.runtime import log
 
@@ -92,8 +92,7 @@ def open_model(location: str, split: int = 0, final: bool = True) -> tuple[Card,
     if CARD in storage.names(path):
         card, groups = load(path, ("model",))
         return card, groups["model"]
-    homes = [*[path / FINAL] * final, path / f"split_{split}", path / "split_0", path]
-    folder = next((h / "checkpoints" for h in homes if "checkpoints" in storage.names(h)), path)
+    folder = _checkpoints_in(path, split, final)
     found, damaged = newest(folder, ("model",))
     if found is None:
         raise UserError(
@@ -108,6 +107,32 @@ def open_model(location: str, split: int = 0, final: bool = True) -> tuple[Card,
     elif final and folder == path / f"split_{split}/checkpoints" and _in_folds(card):
         log.warning("%s has no final model yet, so this is a fold's. Finish its training.", path)
     return _with_held_out(card, folder.parent), groups["model"]
+
+
+def peek(location: str) -> tuple[epath.Path, Card] | None:
+    """The checkpoint and the card that `open_model` would give, read without starting JAX.
+
+    None unless that is certain: where `open_model` might warn, fail, or fall back to another.
+    """
+    path, folder = epath.Path(location).expanduser(), None
+    if CARD not in storage.names(path):
+        folder = _checkpoints_in(path, 0, final=True)
+        if len(found := steps(folder)) != 1:
+            return None
+        path = found[0]
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        card = json.loads((path / CARD).read_bytes())["custom_metadata"]
+        check_format(card["format"], path)
+        if folder is None:
+            return path, card
+        if card["progress"]["finished"] and (folder.parent.name == FINAL or not _in_folds(card)):
+            return path, _with_held_out(card, folder.parent)
+    return None
+
+
+def _checkpoints_in(path: epath.Path, split: int, final: bool) -> epath.Path:
+    homes = [*[path / FINAL] * final, path / f"split_{split}", path / "split_0", path]
+    return next((h / "checkpoints" for h in homes if "checkpoints" in storage.names(h)), path)
 
 
 def _in_folds(card: Card) -> bool:

@@ -3,9 +3,12 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from iqa_jax.errors import UsageError
+
+if TYPE_CHECKING:
+    from iqa_jax.scoring.scorer import Scorer
 
 Settings = dict[str, Any]  # JSON, under the names of the flags that set it
 
@@ -20,6 +23,15 @@ def model_name(location: str | None, card: Mapping[str, Any]) -> str:
     parts = card["checksums"]["model"], backbone, card["preprocessing"], card["task"]["scale"]
     digest = hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
     return f"{card['config']['method']}-{digest[:12]}"
+
+
+def settings_of(scorer: "Scorer", interval: float | None) -> Settings:
+    return {
+        "checkpoint": scorer.name,
+        "viewing_size": scorer.preprocessing.viewing_size or "native",
+        "precision": scorer.precision,
+        "interval": interval,
+    }
 
 
 def check_same(where: object, recorded: Settings, present: Settings) -> None:

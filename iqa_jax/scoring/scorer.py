@@ -3,11 +3,10 @@
 import collections
 import dataclasses
 import functools
-import json
 import os
 import types
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import checkpoints
-from iqa_jax.checkpoints.migrations import stored_config
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
 from iqa_jax.images.finding import Source
@@ -23,31 +21,44 @@ from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.images.sources import sources, weight
 from iqa_jax.labels import Scale
 from iqa_jax.methods.base import Task
-from iqa_jax.methods.building import build_model
-from iqa_jax.models.base import BACKBONE, Model
+from iqa_jax.models.base import Model
 from iqa_jax.models.faults import FAULTS, NOTICEABLE
 from iqa_jax.models.prediction import Prediction
-from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_precision
-from iqa_jax.runtime import in_threads, log
-from iqa_jax.scoring import shipped
+from iqa_jax.nn.precision import resolve_precision
+from iqa_jax.runtime import check_not_forked, in_threads, log
 from iqa_jax.scoring.inference import Differentiable, Predictor
-from iqa_jax.weights.backbones import abstract_backbone, load_backbone
+from iqa_jax.scoring.intervals import half_width
+from iqa_jax.scoring.opening import Given, Stored
+from iqa_jax.scoring.opening import restore as restore
 
 _OVERSHOOT = 0.5  # how far outside 0..1 an optimiser may take a pixel
 
 
 @dataclasses.dataclass(frozen=True)
 class Score:
-    """How people would rate one image, on the scorer's scale. Higher is always better."""
+    """How people would rate one image, on the scorer's scale. Higher is always better.
+
+    Attributes:
+        mos: The mean opinion score. None only if there is an `error`.
+        sos: The standard deviation of opinions. None if the method predicts none.
+        distribution: The shares of bad, poor, fair, good and excellent. None like `sos`.
+        path: The file that the image came from, if any.
+        error: Why the image could not be read. Only `Scorer.stream` sets it.
+        faults: Each fault's strength on 0..1, the strongest first. None if the model has not
+            learned them.
+        low: The lower end of the interval that `load(interval=...)` asked for, or else None.
+        high: Its upper end.
+    """
 
     mos: float | None
-    sos: float | None = None  # None, like `distribution`, if the method predicts none
-    distribution: tuple[float, ...] | None = None  # the shares of bad, poor, fair, good, excellent
+    sos: float | None = None
+    distribution: tuple[float, ...] | None = None
     path: str | None = None
-    error: str | None = None  # only from `Scorer.stream`; then there is no `mos`
-    # Each fault's strength on 0..1, the strongest first. None if the model has not learned them.
+    error: str | None = None
     faults: Mapping[str, float] | None = dataclasses.field(default=None, hash=False)
+    low: float | None = None
+    high: float | None = None
 
     @property
     def fault(self) -> str | None:
@@ -60,8 +71,31 @@ class Score:
         return {name: x for name, x in (self.faults or {}).items() if x >= NOTICEABLE}
 
 
+class _Look(NamedTuple):
+    """How a scorer looks at images, and what its numbers mean."""
+
+    preprocessing: Preprocessing
+    scale: Scale
+    margin: float | None = None  # half of the interval's width
+
+    @classmethod
+    def of(cls, card: Mapping[str, Any], side: int | None, margin: float | None = None) -> "_Look":
+        views, scale = Preprocessing(**card["preprocessing"]), Task.from_json(card["task"]).scale
+        return cls(views if side is None else views.viewed_at(side), scale, margin)
+
+
 class Scorer:
-    """Made by `iqa_jax.load`."""
+    """Scores images with one model. `iqa_jax.load` and `Scorer.from_model` make one.
+
+    A loaded scorer pickles as its model's name and settings, and opens the model on first use in
+    each process. One from `from_model` takes its weights along.
+
+    Args:
+        card: What a checkpoint says of the model, with its "preprocessing" and its "task".
+        model: The model, which is put into evaluation mode.
+        viewing_size: The shorter side that larger images are judged at, or 0 for their own.
+        recipe: All that the model was made from, under which its int8 form may be cached.
+    """
 
     def __init__(
         self,
@@ -70,14 +104,13 @@ class Scorer:
         viewing_size: int | None = None,
         recipe: str = "",
     ):
-        self._card = card
-        self._scale = Scale(**card["task"]["scale"])
-        self._preprocessing = Preprocessing(**card["preprocessing"])
-        if viewing_size is not None:
-            self._preprocessing = self._preprocessing.viewed_at(viewing_size)
-        self._model = model
         model.eval()
-        self._predictor = Predictor(model, self._preprocessing, recipe)
+        self._origin: Given | Stored = Given(card, model, "float32", recipe)
+        self._look = _Look.of(card, viewing_size)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        make = _unpickled_scorer if isinstance(self._origin, Stored) else _scorer
+        return make, (self._origin, self._look)
 
     @classmethod
     def from_model(
@@ -116,43 +149,66 @@ class Scorer:
             "proxy": "",
             "seen": [],
         }
-        return cls(card, model)
+        scorer = cls(card, model)
+        scorer._origin.precision = precision
+        return scorer
+
+    @functools.cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.model, self.preprocessing, self._origin.recipe)
 
     @functools.cached_property
     def _differentiable(self) -> Differentiable:
         with jax.core.eval_context():  # the first use may be under the caller's `jit`
-            return Differentiable(self._model, self._preprocessing)
+            return Differentiable(self.model, self.preprocessing)
+
+    @property
+    def name(self) -> str:
+        """A shipped model's numbered name; for a trained one, its method and a digest of it."""
+        return self._origin.name
+
+    @property
+    def precision(self) -> str:
+        """The precision that scores are computed in, with "auto" settled for this machine."""
+        check_not_forked()
+        return resolve_precision(self._origin.precision)
 
     @property
     def scale(self) -> tuple[float, float]:
         """The worst and the best score of the database that the model was trained on."""
-        return self._scale.low, self._scale.high
+        return self._look.scale.low, self._look.scale.high
 
     @property
     def model(self) -> Model:
         """The Flax module behind this scorer, in evaluation mode. Clone it to train it on."""
-        return self._model
+        return self._origin.model
 
     @property
     def preprocessing(self) -> Preprocessing:
         """What cuts an image into the views that `model` takes."""
-        return self._preprocessing
+        return self._look.preprocessing
 
     @property
     def faults(self) -> tuple[str, ...]:
         """The names of the faults that the model tells. Most models tell none."""
-        return FAULTS if getattr(self._model.head, "faults", None) is not None else ()
+        return FAULTS if getattr(self.model.head, "faults", None) is not None else ()
 
     @property
     def card(self) -> Mapping[str, Any]:
         """What the checkpoint says of itself: its config, its database, and so on."""
-        return types.MappingProxyType(self._card)
+        return types.MappingProxyType(self._origin.card)
 
     def score(self, images: Iterable[ImageLike] | ImageLike) -> list[Score]:
-        """One score for each image. A bad image is an error.
+        """Scores images, and raises `iqa_jax.UserError` if one cannot be read.
 
-        Takes one or many of these: the path of an image, a folder or an archive; a file, open or
-        as bytes; a PIL image; an RGB array with its channels last, or a batch of those.
+        Args:
+            images: One or many of these: the path, pattern or address of an image, a folder, an
+                archive or a Parquet file; a file, open or as bytes; a PIL image; Hugging Face's
+                `{"bytes", "path"}`; an Arrow column; an RGB array of shape (height, width,
+                channels), or a batch of those.
+
+        Returns:
+            One score for each image, in their order.
         """
         scores = []
         for index, score in enumerate(self.stream(images)):
@@ -162,27 +218,31 @@ class Scorer:
         return scores
 
     def stream(self, images: Iterable[ImageLike] | ImageLike) -> Iterator[Score]:
-        """Like `score`, but lazy, in constant memory, and with a bad image's `error` set."""
-        scale = self._scale
+        """Scores images lazily and in constant memory. One that cannot be read gets an `error`.
+
+        Args:
+            images: As for `score`. An array has the shape (height, width, channels).
+
+        Yields:
+            One score for each image, in their order.
+        """
         for path, error, prediction in self._predict(images):
             if prediction is None:
                 yield Score(None, path=path, error=error)
-                continue
-            mos = scale.from_unit(prediction.mos.item())
-            if prediction.sos is None or prediction.distribution is None:
-                yield Score(mos, path=path)
             else:
-                shares = tuple(prediction.distribution[0].tolist())
-                yield Score(
-                    mos, scale.span * prediction.sos.item(), shares, path, None, _faults(prediction)
-                )
+                yield _score(prediction, path, self._look)
 
     def apply(self, images: jax.typing.ArrayLike) -> jax.Array:
-        """The MOS of sRGB images of the shape (..., height, width, 3), as an array of shape (...).
+        """Computes the MOS as a pure function, which works under `jit`, `vmap` and `grad`.
 
-        Pure, so it works under `jit`, `vmap` and `grad`. Pixels are floats on 0..1, or `uint8`.
-        Floats far outside that range are an error, or under a transformation give NaN.
+        Args:
+            images: sRGB floats on 0..1, or `uint8`. Shape (..., height, width, 3). Floats far
+                outside that range are an error, or under a transformation give NaN.
+
+        Returns:
+            Each image's MOS, of shape (...).
         """
+        check_not_forked()
         try:
             pixels = jnp.asarray(images)
         except (TypeError, ValueError) as error:
@@ -209,10 +269,11 @@ class Scorer:
             "mos" of shape (batch,); and if the model predicts them, "sos" of shape (batch,) and
             "distribution" of shape (batch, levels).
         """
+        check_not_forked()
         mos, sos, distribution, *_ = self._differentiable(images)
-        outputs = {"mos": self._scale.from_unit(mos)}
+        outputs = {"mos": self._look.scale.from_unit(mos)}
         if sos is not None and distribution is not None:
-            outputs |= {"sos": self._scale.span * sos, "distribution": distribution}
+            outputs |= {"sos": self._look.scale.span * sos, "distribution": distribution}
         return outputs
 
     def encode(self, views: Iterable[Views]) -> Iterator[np.ndarray]:
@@ -224,6 +285,7 @@ class Scorer:
         Yields:
             Each image's features, of shape (views, ...).
         """
+        check_not_forked()
         return self._predictor.encoder(views)
 
     def predict(self, features: np.ndarray) -> Prediction:
@@ -235,10 +297,12 @@ class Scorer:
         Returns:
             A batch of one, with scores on 0..1.
         """
+        check_not_forked()
         return self._predictor.predict(features)
 
     def _predict(self, images: Any) -> Iterator[tuple[Any, Any, Prediction | None]]:
         """Each image's path, error and prediction."""
+        check_not_forked()
         waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
 
         def views() -> Iterator[Any]:
@@ -253,9 +317,22 @@ class Scorer:
         if source.error:
             return source.path, source.error, ()
         try:
-            return source.path, None, self._preprocessing(source.content)
+            return source.path, None, self.preprocessing(source.content)
         except ImageError as error:
             return source.path, str(error), ()
+
+
+def _score(prediction: Prediction, path: str | None, look: _Look) -> Score:
+    scale, more = look.scale, dict[str, Any]()
+    mos = scale.from_unit(prediction.mos.item())
+    if prediction.sos is not None and prediction.distribution is not None:
+        more["sos"] = scale.span * prediction.sos.item()
+        more["distribution"] = tuple(prediction.distribution[0].tolist())
+        more["faults"] = _faults(prediction)
+    if look.margin is not None:  # no true MOS is off the scale, though a predicted one can be
+        more["low"] = float(max(mos - look.margin, min(mos, scale.low)))
+        more["high"] = float(min(mos + look.margin, max(mos, scale.high)))
+    return Score(mos, path=path, **more)
 
 
 def _faults(prediction: Prediction) -> dict[str, float] | None:
@@ -283,47 +360,50 @@ def load(
     *,
     precision: str | None = None,
     viewing_size: int | str | None = None,
+    interval: float | None = None,
 ) -> Scorer:
-    """Opens "default" (also without a name), "fast", a workdir, or `WORKDIR/split_N`.
+    """Makes a scorer of a shipped model, or of one that you trained.
 
-    `precision` is "auto", "float32", "bfloat16" or "int8". `viewing_size` is the shorter side that
-    larger images are judged at, or "native". By default both are as in training, but never int8.
+    A wrong name is an error at once. If JAX has not started yet, the weights are opened only on
+    first use, so that the program can still fork workers.
+
+    Args:
+        checkpoint: "default" (also without a name), "fast", a workdir, or `WORKDIR/split_N`.
+        precision: "auto", "float32", "bfloat16" or "int8". By default as in training, with "auto"
+            in place of "int8".
+        viewing_size: The shorter side that larger images are judged at, or "native". By default as
+            in training.
+        interval: A share such as 0.9. Each score then gets `low` and `high`, between which the true
+            MOS lies for that share of pictures like the rated ones.
+
+    Returns:
+        The scorer.
     """
     if viewing_size not in (None, "native") and not (
         isinstance(viewing_size, int | np.integer) and viewing_size > 0
     ):
         raise UsageError(f"viewing_size is a number of pixels or 'native', not {viewing_size!r}.")
-    card, arrays = shipped.open_model("default" if checkpoint is None else os.fspath(checkpoint))
+    origin = Stored.at("default" if checkpoint is None else os.fspath(checkpoint), precision)
+    card = origin.card
     if card["proxy"]:
         log.warning("This model was trained on '%s'. %s", card["database"], card["proxy"])
     if not card["task"]["scale"]["higher_is_better"]:
         log.warning("This model learned from a DMOS. Its scores are flipped: higher is better.")
     side = 0 if viewing_size == "native" else viewing_size and int(viewing_size)
-    recipe = json.dumps([card, precision])  # a card holds the digests of all weights
-    return Scorer(card, restore(card, arrays, precision), side, recipe)  # type: ignore[arg-type]
+    margin = None if interval is None else half_width(card, interval)
+    return _scorer(origin, _Look.of(card, side, margin))  # type: ignore[arg-type]
 
 
-def restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str | None) -> Model:
-    config, origin, task = (
-        stored_config(card["config"]),
-        card["backbone"],
-        Task.from_json(card["task"]),
-    )
-    config.precision = precision or config.precision.replace("int8", "auto")
+def _scorer(origin: Given | Stored, look: _Look) -> Scorer:
+    scorer = Scorer.__new__(Scorer)
+    scorer._origin, scorer._look = origin, look
+    return scorer
 
-    backbone = None
-    if origin and not any(name.startswith(BACKBONE) for name in arrays):
-        backbone, fetched = load_backbone(
-            origin["hub"], unchecked="normalization" not in json.dumps(origin["architecture"])
-        )
-        if fetched.digest != origin["digest"]:
-            raise UserError(
-                f"The weights of {origin['hub']} are not those this model was trained with. "
-                "Delete them from the Hugging Face cache, so that they download again."
-            )
-        arrays = {BACKBONE + k: v for k, v in named_arrays(backbone).items()} | dict(arrays)
-    elif origin:
-        backbone = abstract_backbone(origin["architecture"])
-    model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)
-    fill(model, arrays)
-    return model
+
+@functools.lru_cache(4)
+def _unpickled_scorer(origin: Stored, look: _Look) -> Scorer:
+    """A pool unpickles a scorer with every task, and this way its worker opens the model once.
+
+    It reads no file, since a pool waits for ever for a task that its worker could not unpickle.
+    """
+    return _scorer(origin, look)
