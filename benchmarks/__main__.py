@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,7 @@ def main() -> None:
             if rows := list(getattr(cases, case)()):
                 print(f"\n{_table(rows)}", flush=True)
                 results["rows"] += rows
+            shutil.rmtree(scratch / "outputs", ignore_errors=True)
             if arguments.json:
                 arguments.json.write_text(json.dumps(results, indent=1) + "\n")
 

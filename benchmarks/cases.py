@@ -2,12 +2,15 @@
 
 import dataclasses
 import itertools
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.cluster import local_cluster
+from benchmarks.curating import make_set
 from benchmarks.inputs import FORWARD, PHOTOS, make_photos
 from benchmarks.versions import RELEASE, TODAY, unpack_release
 from benchmarks.workers import Call, call_apart, race
@@ -17,7 +20,9 @@ from iqa_jax.weights.catalogue import CATALOGUE
 Rows = Iterator[dict[str, Any]]
 
 NETWORKS = ("resnet50", "dinov2_small", "step", "fixed_step")
-CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling")
+CURATION = ("filtering", "dask", "copying", "memory")
+CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling", *CURATION)
+FILTER = ("--checkpoint", "fast", "--min-mos", "1")  # to keep every sample is the most work
 
 
 @dataclasses.dataclass
@@ -92,6 +97,57 @@ class Cases:
             photos = make_photos(self.scratch / str(count), count, (640, 480))
             call = "versions.scoring", TODAY, "fast", "auto", photos
             yield from self._race(f"{count} JPEGs of 640x480", {"ours fast": call})
+
+    def filtering(self) -> Rows:
+        photos = make_photos(self.scratch / "96", 96, (640, 480))
+        calls = {"score, a folder": self._command("a.csv", "score", photos, *FILTER[:2])}
+        for kind in ("tar", "parquet"):
+            calls[f"filter, {kind}"] = self._command("", "filter", self._set(kind, 2, 48), *FILTER)
+        return self._race("96 JPEGs of 640x480, fast", calls)
+
+    def dask(self) -> Rows:
+        words = "filter", self._set("tar", 4, 24), *FILTER
+        with local_cluster(self.scratch, 2, pin=True) as cluster:
+            calls = {
+                "the plain loop": self._command("", *words),
+                "two Dask workers": self._command("", *words, "--scheduler", cluster.address),
+            }
+            yield from self._race("filter, 4 shards of 24, fast", calls, memory=False)
+
+    def copying(self) -> Rows:
+        for kind, library in {"tar": "tarfile", "parquet": "PyArrow"}.items():
+            files = self._set(kind, 4, 1000)
+            calls = {library: ("curating.copy", self._empty(), files)}
+            calls["filter --scores"] = self._from_scores(files)
+            yield from self._race(f"copying {files.name} samples", calls)
+
+    def memory(self) -> Rows:
+        """At ten times the files, and at ten times their size. Stored scores allow larger ones."""
+        for stored, kind in itertools.product((False, True), ("tar", "parquet")):
+            name, size = (f"stored scores, {kind}", 200) if stored else (f"fast, {kind}", 5)
+            for shape in ((2, size), (20, size), (2, 10 * size)) if self._wanted(name) else ():
+                files = self._set(kind, *shape)
+                call = self._command("", "filter", files, *FILTER)
+                peak = call_apart(
+                    "curating.peak", *(self._from_scores(files) if stored else call)[1:]
+                )
+                yield {"work": f"filter, {files.name}", "by": name, "peak MB": round(peak)}
+
+    def _set(self, kind: str, files: int, size: int) -> Path:
+        photos = make_photos(self.scratch / "96", 96, (640, 480))
+        return make_set(self.scratch, kind, photos, files, size)
+
+    def _empty(self) -> Path:
+        return self.scratch / "outputs" / uuid.uuid4().hex
+
+    def _command(self, output: str, *words: Any) -> Call:
+        return "curating.command", self._empty(), output, *words
+
+    def _from_scores(self, files: Path) -> Call:
+        scores = files.with_name(f"scores of {files.name}")
+        if not scores.exists():
+            call_apart("curating.made_up_scores", files, scores)
+        return self._command("", "filter", files, "--scores", scores, *FILTER[2:])
 
     def _forward(self, name: str, our_precisions: tuple[str, ...]) -> Rows:
         published = CATALOGUE[name][:2]

@@ -41,6 +41,10 @@ def check_choice(kind: str, name: object, choices: Collection[str]) -> None:
         raise unknown(kind, name, choices)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def listed(problems: Sequence[str], limit: int = 200) -> str:
     """Problems as indented lines."""
     lines = [f"  {problem}" for problem in problems[:limit]]

@@ -11,7 +11,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +19,7 @@ from iqa_jax.errors import UsageError, UserError
 from iqa_jax.runtime import log, write_atomically
 from iqa_jax.scoring.identity import Settings
 from iqa_jax.scoring.rows import Layout, Row, write_header, write_row
-from iqa_jax.scoring.saved_rows import saved_rows
+from iqa_jax.scoring.saved_rows import saved_rows, spellings
 
 FORMAT = 1  # of the record
 STYLES = ("csv", "jsonl", "parquet")
@@ -68,10 +68,16 @@ class Output:
         """The finished rows of one of `files`."""
         return saved_rows(file, self.style if file == self.path else self._draft_style, layout)
 
-    def recorded(self, file: Path) -> tuple[Settings, str, float] | None:
-        """What made a file, and its first score, which tells whether it is still that file."""
-        entry = self._entries().get(file.name)
-        return entry and (entry["settings"], entry["path"], entry["mos"])
+    def recorded(self, file: Path, scores: Mapping[str, float | None]) -> Settings | None:
+        """What made the file that has these `scores`, by path.
+
+        None without a record, and if its first score shows that the record is of another file.
+        """
+        if entry := self._entries().get(file.name):
+            found = next((scores[p] for p in spellings(entry["path"]) if p in scores), None)
+            if found is not None and abs(found - entry["mos"]) <= 0.005:  # a spreadsheet may round
+                return entry["settings"]
+        return None
 
     def carry_on(self, file: Path, layout: Layout, rows: Iterable[Row]) -> None:
         """Writes `rows`, which are those of `file`, in our own form, so that more can follow."""

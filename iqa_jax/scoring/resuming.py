@@ -38,7 +38,7 @@ class Resumption:
 
     def carry_on(self, sources: Iterable[Source], scorer: Scorer, settings: Settings) -> None:
         """Refuses other settings and other images, and then makes the file ready for more rows."""
-        recorded = self._recorded()
+        recorded = self._output.recorded(self._file, self._scores)
         if recorded:
             check_same(self._file, recorded, settings)
         self._match(sources, samples=0 if recorded else _SCORED_AGAIN)
@@ -67,15 +67,6 @@ class Resumption:
 
     def __len__(self) -> int:
         return len(self._finished)
-
-    def _recorded(self) -> Settings | None:
-        """None if the file has no record, or is no longer the one that was recorded."""
-        if entry := self._output.recorded(self._file):
-            settings, path, mos = entry
-            found = next((self._scores[p] for p in spellings(path) if p in self._scores), None)
-            if found is not None and abs(found - mos) <= 0.005:  # a spreadsheet may round
-                return settings
-        return None
 
     def _match(self, sources: Iterable[Source], samples: int) -> None:
         left = self._unmatched.total()

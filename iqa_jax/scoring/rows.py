@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import json
 import re
 from collections.abc import Iterable, Sequence
@@ -41,6 +42,12 @@ class Layout:
         row |= {name: round(x, 3) for name, x in (score.faults or {}).items()}
         row |= {"path": score.path, "error": score.error, "fault": score.fault, **details}  # type: ignore[dict-item]
         return {name: row.get(name) for name in self.columns}
+
+
+def faults_in(columns: Iterable[str]) -> tuple[str, ...]:
+    """The faults among the columns of an output."""
+    after = list(itertools.dropwhile(lambda name: name != "fault", columns))[1:]
+    return tuple(itertools.takewhile(lambda name: name not in (*DETAILS, *BOUNDS), after))
 
 
 def kind_of(column: str) -> type:
@@ -98,7 +105,7 @@ def _for_terminal(row: Row) -> str:
     shown = ("" if x is None else x for name, x in row.items() if name in _SHOWN)
     cells = [f"{x:7.3f}" if isinstance(x, float) else f"{x:>7}" for x in shown]
     remark = "".join(f"  {row[name]}" for name in DETAILS[4:] if row.get(name))
-    faults = {n: x for n, x in row.items() if n not in (*_SHOWN, *_TEXT) and (x or 0) >= NOTICEABLE}
+    faults = {name: row[name] for name in faults_in(row) if (row[name] or 0) >= NOTICEABLE}
     if row["error"]:
         remark = f": {printable(row['error'])}"
     elif faults:

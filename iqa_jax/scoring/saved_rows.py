@@ -70,9 +70,7 @@ def _not_ours(path: Path, why: str) -> UsageError:
 
 def _columns(path: Path, cells: Row, layout: Layout | None) -> tuple[str, ...]:
     if layout is None:
-        from iqa_jax.models.faults import FAULTS
-
-        optional = ("fault", *FAULTS, *DETAILS, *BOUNDS)
+        optional = ("fault", *_faults(cells), *DETAILS, *BOUNDS)
         columns = (*COLUMNS, *(name for name in optional if name in cells))
     else:
         columns = layout.columns
@@ -87,6 +85,14 @@ def _columns(path: Path, cells: Row, layout: Layout | None) -> tuple[str, ...]:
     if lacking := [name for name in columns if name not in cells]:
         raise UsageError(f"{path} lacks the column '{lacking[0]}'. Pass another --output.")
     return columns
+
+
+def _faults(cells: Row) -> tuple[str, ...]:
+    if "fault" not in cells:
+        return ()
+    from iqa_jax.models.faults import FAULTS
+
+    return FAULTS
 
 
 def _cell(path: Path, line: int, column: str, cell: Any) -> Any:

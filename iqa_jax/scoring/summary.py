@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-from iqa_jax.errors import listed
+from iqa_jax.errors import counted, listed
 from iqa_jax.scoring.rows import printable
 
 _WORST = 10  # named, of those that score too low
@@ -22,7 +22,7 @@ class _Tally:
         import numpy as np
 
         scores, count = np.asarray(self.scores), len(self.scores) + self.failures
-        parts = [f"{count} image{'s' * (count != 1)}", f"{self.failures} failed"]
+        parts = [counted(count, "image"), f"{self.failures} failed"]
         if len(scores):
             parts += [f"mean {scores.mean():.4g}", f"median {np.median(scores):.4g}"]
         if len(scores) > 1:

@@ -13,7 +13,7 @@ try:
     import pyarrow as pa
     import pyarrow.parquet as pq
 except ImportError as error:
-    raise UserError('Parquet needs the extra curation: pip install ".[curation]"') from error
+    raise UserError("Parquet needs the extra 'curation': pip install '.[curation]'") from error
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
 _KEY = "iqa_jax"
@@ -29,8 +29,9 @@ def write(file: IO[bytes], columns: Sequence[str], rows: Iterable[Row], note: An
         writer.add_key_value_metadata({_KEY: json.dumps(note)})
 
 
-def read(file: IO[bytes]) -> Iterator[Row]:
-    for batch in pq.ParquetFile(file).iter_batches(_GROUP, use_threads=False):
+def read(file: IO[bytes], columns: Sequence[str] | None = None) -> Iterator[Row]:
+    table = pq.ParquetFile(file, pre_buffer=False)
+    for batch in table.iter_batches(_GROUP, columns=columns, use_threads=False):
         yield from batch.to_pylist()
 
 
