@@ -100,6 +100,6 @@ $(DEV): pyproject.toml constraints.txt | $(BIN)/python
 
 .venv-bench/.installed: pyproject.toml constraints.txt benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt --editable . \
+	.venv-bench/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[dask]' \
 		--requirement benchmarks/requirements.txt $(BENCH_PIP)
 	@touch $@

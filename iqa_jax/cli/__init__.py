@@ -22,7 +22,9 @@ from iqa_jax.errors import UserError, harmless
 from iqa_jax.runtime import printing_as_text
 
 # The order in the help. Other commands follow, by name.
-_FIRST = "train score map export evaluate compare study datasets sos fetch refit"
+_FIRST = (
+    "train score filter map export evaluate compare study datasets ratings sos fetch convert refit"
+)
 
 
 def _commands() -> dict[str, ModuleType]:
