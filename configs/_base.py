@@ -144,6 +144,7 @@ def distortion_graph(preset: str) -> dict[str, Any]:
         "edge_width": 64 if paper else 16,
         "node_layers": 3,
         "edge_layers": 3,
+        "output_gain": 0.1 if preset == "paper" else 1.0,  # on the last layer's initial weights
         "edges_from": "features" if paper else "nodes",
         "graph": "per_view" if paper else "per_image",
     }

@@ -25,6 +25,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "second_stream": "",  # DBCNN: its authors' scnn.pkl, or "random"; or use `init`
         "swin_factor": 0.8,  # MANIQA
         "dropout": 0.1,  # MANIQA and CNNIQA
+        "output_gain": 1.0,  # HyperIQA and MANIQA: on the last layers' initial weights
+        "straight_through": preset == "maniqa",  # MANIQA: gradients skip its last ReLU
         "weigh_views": preset != "maniqa",  # MANIQA: its authors take the plain mean
         "contrast": "faint" if preset == "cnniqa" else "full",  # CNNIQA: "faint" is its code's
     }
@@ -44,7 +46,9 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.views.update(train_crops=32, spare=1)
         config.model.dropout = 0.5
         config.optimizer.learning_rate = 1e-3
-    if preset in ("cnniqa", "maniqa"):
+    if preset in ("hyper_iqa", "maniqa"):
+        config.model.output_gain = 0.1
+    if preset in ("cnniqa", "hyper_iqa", "maniqa"):
         config.edition = 3
     if preset == "second_stream":
         end_to_end(config, "", crops=1, flip=True)

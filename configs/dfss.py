@@ -17,6 +17,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "statistics": True,  # off: regress on the features themselves
         "attention": True,
         "disentangle": False,  # the paper's two layers, in place of a split of the channels
+        "pooling_floor": 1e-6,  # within a patch, a smaller variance counts as zero
         "variance_floor": 1e-3,
         "deviation_floor": 0.0,  # Eq. 5's; 0 for the root of the variance's
         "output_scale": 1.0,

@@ -13,7 +13,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         "mapper": "gcn",  # or "dense"
         "hidden": 16,
         "zero_start": True,
-        "unit_length": False,  # divide an image's features by their length
+        "feature_length": 0.0,  # if set, each image's features are brought to this length
         "tau": 0.05,
         "p": 0.25,
         "presence": 0.005,
@@ -31,7 +31,7 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.model.pooling.update(maximum=True, second_order=True)
         config.model.update(attention=True, hidden=512, zero_start=False, glove="download")
     if preset == "paper":
-        config.edition, config.model.unit_length = 3, True
+        config.edition, config.model.feature_length = 3, 32.0
     if preset == "short":
         shorten(config, head_rate=2e-4)
         config.model.update(zero_start=True, glove="")

@@ -25,6 +25,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.optimizer.learning_rate = 5e-6
         config.model.update(edge_summary="self", gaussian=True, gaussian_for="authentic")
         config.model.graph = "per_batch"
+    if preset == "paper":
+        config.edition = 3
     if preset == "short":
         shorten(config, head_rate=1e-4)
     return config

@@ -21,6 +21,8 @@ def get_config(preset: str = "quick") -> ConfigDict:
         config.optimizer.learning_rate = 1e-5
         config.model.update(code_width=256, min_photos=30)
         config.loss.update(anchor_only=True, by_severity=False)
+    if preset == "paper":
+        config.edition = 3
     if preset == "short":
         shorten(config, head_rate=1e-4, backbone_rate=5e-4)
         config.backbone.statistics = "fixed"  # a graph's images all have one type of distortion

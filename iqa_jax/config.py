@@ -45,7 +45,14 @@ _SIZES = (
     *("hidden", "width", "glove_size", "memory_width", "feature_width", "centres"),
     *("node_width", "edge_width", "code_width", "node_layers", "edge_layers", "type_layers"),
 )
-_LATER_HOST_KEYS = {"model": {"contrast": "full", "weigh_views": True}}
+_LATER_HOST_KEYS = {
+    "model": {
+        "contrast": "full",
+        "weigh_views": True,
+        "straight_through": False,
+        "output_gain": 1.0,
+    }
+}
 # Keys that some configs lack, with the values that such runs had in effect: for all, and by method.
 _LATER_KEYS: dict[str, dict[str, Any]] = {
     "": {
@@ -68,13 +75,13 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
     "blend": {"model": {"solved": False}},
     "dcq": _LATER_HOST_KEYS,
     "distortion_classifier": _LATER_HOST_KEYS,  # its config is one of DCQ's presets
-    "dfss": {"model": {"deviation_floor": 0.0}},
-    "gcn_mapper": {"model": {"unit_length": False}},
+    "dfss": {"model": {"deviation_floor": 0.0, "pooling_floor": 1e-6}},
+    "gcn_mapper": {"model": {"feature_length": 0.0}},
     "niqe": {"model": {"luma": "grey", "flat_tiles": False}},
     "rich_iqa": {"model": {"quick_gelu": False}},
-    "graph_iqa": {"model": {"gaussian_for": "all"}},
+    "graph_iqa": {"model": {"gaussian_for": "all", "output_gain": 1.0}},
     "graph_iqa_pretrain": {
-        "model": {"min_photos": 0, "signed_degrees": False},
+        "model": {"min_photos": 0, "signed_degrees": False, "output_gain": 1.0},
         "loss": {"soft_margin": False},
     },
 }

@@ -58,14 +58,20 @@ _TO_EDITION_2: Migration = {
     "graph_iqa_pretrain:paper": {**_WEIGHTS, "model.min_photos": (0, 30)},
     "rich_iqa:paper": _VALIDATION,
 }
+_SMALL_START = {"model.output_gain": (1.0, 0.1)}
 _TO_EDITION_3: Migration = {
+    "dcq:hyper_iqa": _SMALL_START,
     "dcq:cnniqa": {"model.contrast": ("full", "faint"), "views.spare": (0, 1)},
     "dcq:maniqa": {
         "backbone.name": ("vit_b8", "vit_b8_augreg"),
         "model.weigh_views": (True, False),
+        "model.straight_through": (False, True),
+        **_SMALL_START,
     },
     "dfss:paper": {"model.deviation_floor": (0.0, 1e-9)},
-    "gcn_mapper:paper": {"model.unit_length": (False, True)},
+    "gcn_mapper:paper": {"model.feature_length": (0.0, 32.0)},
+    "graph_iqa:paper": _SMALL_START,
+    "graph_iqa_pretrain:paper": _SMALL_START,
     "rich_iqa:paper": {"model.quick_gelu": (False, True), "views.bilinear": (False, True)},
 }
 # By the edition that each leads to. One that has been released never changes.

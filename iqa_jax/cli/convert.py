@@ -43,8 +43,8 @@ def run(arguments: Namespace) -> int:
     folder = shlex.quote(str(output.resolve()))
     print(*_about(card, assumed=not arguments.trained_on), sep="\n")
     print(f"Score photos: iqa-jax score PHOTO... --checkpoint {folder}")
-    if card["converted"]["trained_on"]:
-        print(f"Train on from it: iqa-jax train {_flags(card['config'])} --config.init={folder}")
+    purpose = "Train on from it" if card["converted"]["trained_on"] else "Test it on splits"
+    print(f"{purpose}: iqa-jax train {_flags(card['config'])} --config.init={folder}")
     return 0
 
 

@@ -1,46 +1,30 @@
 """A study's table as Markdown, LaTeX, CSV, and a page with a plot."""
 
-import csv
 import io
 import itertools
-import re
 
 from matplotlib.figure import Figure
 
+from iqa_jax.evaluation.markup import latex, markdown
 from iqa_jax.evaluation.plots import PREDICTED
 from iqa_jax.evaluation.study_table import Table
 from iqa_jax.evaluation.text import TITLES
 from iqa_jax.pages import data_uri, render
-from iqa_jax.scoring.rows import as_text
+from iqa_jax.scoring.rows import write_csv_row
 
 _WORDS = ("Database", "Row", "Config", "Against")  # the other columns hold numbers
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "->": r"$\rightarrow$",
-    "±": r"$\pm$",
-    **{character: f"${character}$" for character in "<>|"},
-}
 
 
 def as_markdown(table: Table) -> str:
-    header, *rows = (
-        [re.sub(r"[\\|*<]", r"\\\g<0>", " ".join(cell.split())) for cell in row]
-        for row in table.cells
-    )
+    header, *rows = (list(map(markdown, row)) for row in table.cells)
     rule = ["---" if title in _WORDS else "--:" for title in header]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
     return "\n".join([f"## {table.title}", "", *lines, "", *(f"- {n}" for n in table.notes), ""])
 
 
 def as_latex(table: Table) -> str:
-    def escaped(text: str) -> str:
-        return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], text)
-
     def line(row: list[str]) -> str:
-        return " & ".join(map(escaped, row)) + r" \\"
+        return " & ".join(map(latex, row)) + r" \\"
 
     header, *rows = table.cells
     groups = itertools.groupby(rows, key=lambda row: row[0])
@@ -49,7 +33,7 @@ def as_latex(table: Table) -> str:
             r"% Needs \usepackage{booktabs,adjustbox}.",
             r"\begin{table*}",
             r"\centering",
-            rf"\caption{{{escaped(' '.join([f'{table.title}.', *table.notes]))}}}",
+            rf"\caption{{{latex(' '.join([f'{table.title}.', *table.notes]))}}}",
             r"\begin{adjustbox}{max width=\textwidth}",
             rf"\begin{{tabular}}{{{''.join('l' if title in _WORDS else 'r' for title in header)}}}",
             r"\toprule",
@@ -66,10 +50,9 @@ def as_latex(table: Table) -> str:
 
 def as_csv(table: Table) -> str:
     file = io.StringIO()
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(table.records[0])
+    write_csv_row(file, table.records[0])
     for record in table.records:
-        writer.writerow(as_text(x) if isinstance(x, str) else x for x in record.values())
+        write_csv_row(file, record.values())
     return file.getvalue()
 
 

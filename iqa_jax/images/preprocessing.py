@@ -14,6 +14,7 @@ from iqa_jax.images.framing import TOLERANCE, Box, content_box, views_within
 
 Views = UInt8[np.ndarray, "views size size 3"]
 Picture = Any  # a PIL image, or what has its size, crop, resize and transpose
+_MOST_ENLARGED = 1024  # tiles of an image that is narrower than one
 _SMALLEST_NATIVE = 32  # a backbone halves a view up to five times
 
 
@@ -217,6 +218,8 @@ class Preprocessing:
         if self.crops < 0:
             counts = np.maximum(slack - self.spare, 0) // side + 1
             corners = side * np.indices(counts).reshape(2, -1).T
+            if side < self.size - 2 * self.halo and len(corners) > _MOST_ENLARGED:  # a thin strip
+                corners = corners[np.linspace(0, len(corners) - 1, _MOST_ENLARGED).astype(int)]
             if self.halo:
                 image = _padded(image.crop((0, 0, *(side * counts).tolist())), self.halo)
             if rng is not None:

@@ -1,5 +1,7 @@
 """The host networks of the DCQ loss (Yuan and Wang 2024). The loss is in `iqa_jax.losses`."""
 
+from typing import Any
+
 from flax import nnx
 
 from iqa_jax.errors import UsageError, check_choice
@@ -15,6 +17,7 @@ from iqa_jax.models.hyper_iqa import HyperIQA
 from iqa_jax.models.linear import LinearRegressor
 from iqa_jax.models.maniqa import MANIQA
 from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import Dense
 from iqa_jax.weights.backbones import load_backbone
 
 
@@ -28,7 +31,7 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
         "maniqa": lambda: MANIQA(
             backbone,
             size=size,
-            **spec.arguments("width", "swin_factor", "dropout", "weigh_views"),
+            **spec.arguments("width", "swin_factor", "dropout", "weigh_views", "straight_through"),
             rngs=rngs,
         ),
     }
@@ -40,9 +43,18 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
     return hosts[host]()
 
 
+def _last_layers(encoder: Any, host: str) -> list[Dense]:
+    """Those of the hosts whose first scores grow with the size of the backbone's features."""
+    if host == "hyper_iqa":
+        return [encoder.target[-1].weights, encoder.target[-1].bias]
+    return [encoder.score.second, encoder.weight.second] if host == "maniqa" else []
+
+
 def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
     if spec.model.host == "linear":
         fit_selector(model, spec, labels, features)
+    for layer in _last_layers(model.encoder, spec.model.host):
+        layer.kernel[...] *= spec.model.output_gain
     if spec.model.host != "dbcnn" or spec.model.second_stream == "random":
         return
     if spec.model.second_stream:

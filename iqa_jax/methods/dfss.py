@@ -27,7 +27,7 @@ def build(spec: ModelSpec, backbone: None, rngs: nnx.Rngs) -> Model:
         )
     return DFSSIQA(
         **spec.arguments("width", "feature_width", "local_contrast", "statistics", "attention"),
-        **spec.arguments("disentangle", "variance_floor", "output_scale"),
+        **spec.arguments("disentangle", "pooling_floor", "variance_floor", "output_scale"),
         deviation_floor=spec.model.deviation_floor or spec.model.variance_floor**0.5,
         classes=spec.task.classes,
         rngs=rngs,
@@ -61,4 +61,4 @@ def loss(spec: LossSpec, prediction: Prediction, labels: Labels) -> Terms:
     return terms
 
 
-METHOD = Method(build, loss, sampler=with_references)
+METHOD = Method(build, loss, sampler=with_references, per_database=("head.classifier.layers.2.",))

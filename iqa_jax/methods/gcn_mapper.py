@@ -30,7 +30,7 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
         words=np.eye(levels, model.glove_size) if model.glove else None,
         hidden_features=model.hidden,
         zero_start=model.zero_start,
-        unit_length=model.unit_length,
+        feature_length=model.feature_length,
         rngs=rngs,
     )
 

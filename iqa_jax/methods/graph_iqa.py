@@ -32,6 +32,7 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
             "GraphIQA is training without its pretraining. To start from it, as the paper does, "
             "train the config graph_iqa_pretrain with the same preset, and set init to its workdir."
         )
+    model.head.regressor.layers.layers[-1].kernel[...] *= spec.model.output_gain
     fit_selector(model, spec, labels, features)
 
 

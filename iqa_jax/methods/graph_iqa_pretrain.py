@@ -49,6 +49,7 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
             "data.name=kadid10k, as in the paper, or data.path to a folder of clean photos. To go "
             "on with these, set model.min_photos=0."
         )
+    model.head.level_predictor.layers.layers[-1].kernel[...] *= spec.model.output_gain
     fit_selector(model, spec, labels, features)
 
 

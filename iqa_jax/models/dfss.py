@@ -150,6 +150,8 @@ class DFSSIQA(Model):
         feature_width: The length of a patch's feature vector.
         local_contrast: Whether the pixels are normalised locally first, which the paper does not
             do. Learning then starts sooner.
+        pooling_floor: Within a patch, a variance under this counts as zero, which bounds the
+            gradient of its root. The authors' code has none.
         classes: The number of classes that training tells apart: each distortion type at each
             level, and pristine. SCID has 46.
         statistics: Whether the score comes from the divergences, or from the mean features.
@@ -168,6 +170,7 @@ class DFSSIQA(Model):
         width: int = 64,
         feature_width: int = 512,
         local_contrast: bool = False,
+        pooling_floor: float = 1e-6,
         classes: int = 46,
         statistics: bool = True,
         attention: bool = True,
@@ -178,7 +181,7 @@ class DFSSIQA(Model):
         rngs: nnx.Rngs,
     ):
         features = feature_width // 2 * 2
-        encoder = PatchNetwork(width, features, local_contrast, rngs=rngs)
+        encoder = PatchNetwork(width, features, local_contrast, pooling_floor, rngs=rngs)
         head = KLStatisticsHead(
             features,
             classes=classes,

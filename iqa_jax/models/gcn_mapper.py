@@ -13,8 +13,8 @@ from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import Mask, Model
 from iqa_jax.models.pooling import FeatureSelector, Pooled, Pooling, pooled
 from iqa_jax.models.prediction import Prediction, level_scores
-from iqa_jax.nn import numerics
 from iqa_jax.nn.layers import Dense
+from iqa_jax.nn.numerics import unit_length
 
 _PAPERS_POOLING = Pooling(("average", "maximum", "second_order"))
 
@@ -119,7 +119,7 @@ class ChannelAttention(nnx.Module):
 
 
 def _at_unit_length(features: Pooled) -> Pooled:
-    return numerics.unit_length(features.reshape(len(features), -1)).reshape(features.shape)
+    return unit_length(features.reshape(len(features), -1)).reshape(features.shape)
 
 
 class LabelMapperHead(nnx.Module):
@@ -129,23 +129,23 @@ class LabelMapperHead(nnx.Module):
         mapper: GCNLabelMapper | Dense,
         attention: bool,
         levels: tuple[float, ...],
-        unit_length: bool,
+        feature_length: float,
         *,
         rngs: nnx.Rngs,
     ):
         self.selection, self.mapper, self.levels = selector, mapper, levels
-        self.unit_length = unit_length
+        self.feature_length = feature_length
         self.bias = nnx.Param(jnp.zeros((1, len(levels)))) if selector.standardize else None
         widths = selector.widths if attention else ()
         self.attention = nnx.List([ChannelAttention(width, rngs=rngs) for width in widths])
 
     def __call__(self, features: Pooled, mask: Mask) -> Prediction:
         selected = self.selection(features, mask)
-        if self.unit_length:
-            selected = _at_unit_length(selected)
+        if self.feature_length:
+            selected = self.feature_length * _at_unit_length(selected)
         if self.attention:  # a positive factor commutes with each pooling, so it can come after
             averages = self.selection.averages(features, mask)
-            if self.unit_length:  # to a root mean square of one, which dense layers expect
+            if self.feature_length:  # to a root mean square of one, which dense layers expect
                 averages = _at_unit_length(averages) * averages[0].size ** 0.5
             stages = jnp.split(averages, np.cumsum(self.selection.widths)[:-1], axis=-1)
             factors = [attend(x) for attend, x in zip(self.attention, stages, strict=True)]
@@ -173,8 +173,8 @@ class LabelMapperNetwork(Model):
         words: Each level's word vector, as for `GCNLabelMapper`. Shape (levels, size).
         hidden_features: The width between the mapper's two convolutions.
         zero_start: Whether the logits start at zero.
-        unit_length: Whether an image's features are divided by their length, which the paper does
-            not mention. Without it, large features saturate the softmax within a few steps.
+        feature_length: The length that each image's features are brought to. The paper leaves them
+            as they are, as 0 does, and large ones then saturate the softmax within a few steps.
         rngs: For the initial weights.
     """
 
@@ -189,7 +189,7 @@ class LabelMapperNetwork(Model):
         words: ArrayLike | None = None,
         hidden_features: int = 512,
         zero_start: bool = False,
-        unit_length: bool = True,
+        feature_length: float = 32.0,
         rngs: nnx.Rngs,
     ):
         nodes = None if graph is None else jnp.asarray(graph).shape[0]
@@ -210,5 +210,5 @@ class LabelMapperNetwork(Model):
                 zero_start=zero_start,
                 rngs=rngs,
             )
-        head = LabelMapperHead(selector, mapper, attention, scores, unit_length, rngs=rngs)
+        head = LabelMapperHead(selector, mapper, attention, scores, feature_length, rngs=rngs)
         super().__init__(encoder, head)

@@ -125,6 +125,7 @@ class MANIQAEncoder(nnx.Module):
         factor: float,
         dropout: float,
         weigh_views: bool,
+        straight_through: bool,
         *,
         rngs: nnx.Rngs,
     ):
@@ -134,6 +135,7 @@ class MANIQAEncoder(nnx.Module):
                 "MANIQA needs a ViT, views of 4n patches a side, and a width that 8 divides."
             )
         self.backbone, self.weigh_views = backbone, weigh_views
+        self.straight_through = straight_through
         self.blocks = (len(backbone.widths) // 2, len(backbone.widths) // 2 + 4)  # 6 to 9 of 12
         inputs = sum(backbone.widths[slice(*self.blocks)])
         self.first = Stage(inputs, width, width, side, factor, rngs=rngs)
@@ -144,7 +146,10 @@ class MANIQAEncoder(nnx.Module):
     def __call__(self, images: Images) -> Float[Array, "batch 2"]:
         x = self.second(self.first(jnp.concatenate(self.backbone(images)[slice(*self.blocks)], -1)))
         # Scores start in mid-scale: at zero, the ReLU would pass no gradient to half of them.
-        scores, weights = nnx.relu(0.5 + self.score(x)), nnx.sigmoid(self.weight(x))
+        raw, weights = 0.5 + self.score(x), nnx.sigmoid(self.weight(x))
+        scores = nnx.relu(raw)
+        if self.straight_through:
+            scores = jax.lax.stop_gradient(scores) + (raw - jax.lax.stop_gradient(raw))
         total = weights.sum((1, 2)) + 1e-8
         weight = total if self.weigh_views else jnp.ones_like(total)
         return jnp.concatenate([(scores * weights).sum((1, 2)) / total, weight], axis=-1)
@@ -164,6 +169,8 @@ class MANIQA(Model):
         dropout: The share of values that training drops.
         weigh_views: Whether a view counts by the sum of its positions' weights. In the authors'
             code, all count alike.
+        straight_through: Whether gradients skip the ReLU on the scores. In the authors' code they
+            do not, so a step that takes all scores below zero ends the learning.
         rngs: For the initial weights and for dropout.
     """
 
@@ -176,7 +183,10 @@ class MANIQA(Model):
         swin_factor: float = 0.8,
         dropout: float = 0.1,
         weigh_views: bool = False,
+        straight_through: bool = True,
         rngs: nnx.Rngs,
     ):
-        encoder = MANIQAEncoder(backbone, size, width, swin_factor, dropout, weigh_views, rngs=rngs)
+        encoder = MANIQAEncoder(
+            backbone, size, width, swin_factor, dropout, weigh_views, straight_through, rngs=rngs
+        )
         super().__init__(encoder, WeightedMeanScore())

@@ -15,8 +15,11 @@ from iqa_jax.nn.numerics import safe_sqrt
 _INIT = nnx.initializers.variance_scaling(2, "fan_out", "normal")
 
 
-def grid_statistics(x: FeatureMap) -> Float[Array, "batch 3 3 twice_channels"]:
-    """The mean and standard deviation in 3x3 windows, which overlap on small maps."""
+def grid_statistics(x: FeatureMap, floor: float = 1e-6) -> Float[Array, "batch 3 3 twice_channels"]:
+    """The mean and standard deviation in 3x3 windows, which overlap on small maps.
+
+    A variance under `floor` counts as zero, since the root's gradient is huge there.
+    """
     size, index = x.shape[1], np.arange(3)[:, None]
     inside = (np.arange(size) >= index * size // 3) & (
         np.arange(size) < -(-(index + 1) * size // 3)
@@ -30,7 +33,7 @@ def grid_statistics(x: FeatureMap) -> Float[Array, "batch 3 3 twice_channels"]:
         jnp.einsum("wp,bpc->bwc", windows, y).reshape(len(x), 3, 3, -1)
         for y in (shifted, shifted**2)
     )
-    return jnp.concatenate([mean + centre, safe_sqrt(square - mean**2, floor=1e-6)], axis=-1)
+    return jnp.concatenate([mean + centre, safe_sqrt(square - mean**2, floor)], axis=-1)
 
 
 class ConvNormLeaky(nnx.Module):
@@ -64,8 +67,10 @@ class Stage(Block):
 class PatchNetwork(nnx.Module):
     """`width` is that of the first convolutions: 64 in the paper."""
 
-    def __init__(self, width: int, features: int, normalize: bool, *, rngs: nnx.Rngs):
-        self.normalize = normalize
+    def __init__(
+        self, width: int, features: int, normalize: bool, floor: float = 1e-6, *, rngs: nnx.Rngs
+    ):
+        self.normalize, self.floor = normalize, floor
         widths = [width * factor for factor in (4, 2, 2, 2, 4)]
         later = [Stage(i, o, rngs=rngs) for i, o in itertools.pairwise(widths)]
         self.stages = nnx.List([FirstStage(width, rngs=rngs), *later])
@@ -76,6 +81,6 @@ class PatchNetwork(nnx.Module):
         x, statistics = local_contrast(x, floor=0.02) if self.normalize else x, []
         for stage in self.stages:
             x = stage(x)
-            statistics.append(grid_statistics(x))
+            statistics.append(grid_statistics(x, self.floor))
         merged = self.merge(jnp.concatenate(statistics, axis=-1))[:, 0, 0]
         return self.output(nnx.leaky_relu(merged, 0.2))

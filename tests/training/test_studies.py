@@ -243,7 +243,7 @@ def test_the_paired_test_is_scipys_on_the_shared_splits():
     assert found["gain"] == pytest.approx(np.mean(second[:5] - first[:5]))
     assert found["corrected_p"] == pytest.approx(2 * stats.t.sf(abs(test.statistic) / 1.5, 4))
     assert r"a $\rightarrow$ b & =50\% of $<$b$>$$|$\$x\_\$ &" in study_formats.as_latex(table)
-    assert r"| =50% of \<b>\|$x_$ |" in study_formats.as_markdown(table)
+    assert r"| =50% of \<b>\|\$x\_\$ |" in study_formats.as_markdown(table)
     assert ",'=50%" in study_formats.as_csv(table)
     assert "<b>" not in study_formats.as_html(table)
 

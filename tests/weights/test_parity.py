@@ -102,7 +102,7 @@ def test_the_hosts_losses():
 @pytest.mark.slow
 def test_dfss_and_its_loss(tmp_path, monkeypatch):
     case = Case("dfss", tmp_path)
-    case.check(case.theirs["scores"], 2e-3)  # we take a variance under 1e-6 for rounding, and zero
+    case.check(case.theirs["scores"], 1e-3)  # their deviations are roots of float32's differences
     assert case.card["converted"]["trained_on"] == "scid"
 
     monkeypatch.setattr(Noise, "normal", lambda _, shape: 2 * case.uniform("noise", *shape))

@@ -96,7 +96,7 @@ def dfss(tensors: Tensors, trained_on: str) -> Conversion:
     changes = _onto_unit("head.regressor", scale, offset=1, gain=-0.01)
     for leaf in ("kernel", "bias"):
         changes[f"head.classifier.layers.2.{leaf}"] = lambda array: array[..., order]
-    about = "dfss:paper", {}, trained_on, scale, changes
+    about = "dfss:paper", {"model.pooling_floor": 1e-12}, trained_on, scale, changes
     found = _renamed(tensors, names.DFSS)
     return Conversion(*found, *about, distortions=tuple(sorted(types)), levels=levels)
 
