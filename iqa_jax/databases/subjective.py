@@ -40,7 +40,7 @@ class Fit(NamedTuple):
     # For each image:
     mos: np.ndarray
     sos: np.ndarray
-    count: np.ndarray  # of the votes that were used
+    votes: np.ndarray  # how many were used
     margin: np.ndarray  # half of the 95% interval
     error: np.ndarray  # the standard error that its raters' noise on all images implies
     # For each rater:
@@ -91,7 +91,7 @@ def p910(votes: Votes) -> Fit:
     alone. If so, the raters' figures are drawn toward those of all raters.
     """
     plain = mean(votes)
-    if plain.count.max() == 1 or plain.sos.max() < _TINY:  # nothing tells raters apart
+    if plain.votes.max() == 1 or plain.sos.max() < _TINY:  # nothing tells raters apart
         return plain
     projected = _projected(votes, plain)
     mos, bias, inconsistency = projected or _shrunk(votes, plain)
@@ -102,10 +102,10 @@ def p910(votes: Votes) -> Fit:
     free = max(1 - (len(mos) + len(bias) - 1) / len(residual), 0.1) if projected else 1
     error = 1 / np.sqrt(np.bincount(votes.image, weights) * free)
     spread = np.maximum(votes.by_image(residual**2) - votes.by_image(residual) ** 2, 0)
-    margin = _margin(np.sqrt(spread / plain.count), error, plain.count)
+    margin = _margin(np.sqrt(spread / plain.votes), error, plain.votes)
     sos = np.sqrt(votes.by_image(residual**2, weights))
     return Fit(
-        mos, sos, plain.count, margin, error, bias, inconsistency, plain.rejected, not projected
+        mos, sos, plain.votes, margin, error, bias, inconsistency, plain.rejected, not projected
     )
 
 
@@ -133,10 +133,10 @@ def _projected(votes: Votes, plain: Fit) -> tuple[np.ndarray, ...] | None:
 
 def _shrunk(votes: Votes, plain: Fit) -> tuple[np.ndarray, ...]:
     """The same model with a prior on each rater, by variational expectation-maximisation."""
-    shared = (plain.count > 1)[votes.image]  # an image's only vote says nothing about its rater
+    shared = (plain.votes > 1)[votes.image]  # an image's only vote says nothing about its rater
     count = np.bincount(votes.rater, shared)
     mos, bias = plain.mos, np.zeros(len(count))
-    bias_variance = plain.error[0] ** 2 * plain.count[0]  # to start with, that of all the noise
+    bias_variance = plain.error[0] ** 2 * plain.votes[0]  # to start with, that of all the noise
     variance = np.full(len(count), bias_variance)
     for _ in range(_ITERATIONS):
         precision = count / variance + 1 / bias_variance
@@ -164,7 +164,7 @@ def attainable_srcc(fit: Fit) -> float | None:
     The labels, less the part of their variance that is noise, stand in for the truth. They are
     then given their noise again, many times. None if there is too little to tell by.
     """
-    if len(fit.mos) < 5 or fit.count.max() == 1 or not np.ptp(fit.mos):
+    if len(fit.mos) < 5 or fit.votes.max() == 1 or not np.ptp(fit.mos):
         return None
     signal = 1 - np.mean(fit.error**2) / fit.mos.var(ddof=1)
     if signal <= 0:

@@ -67,7 +67,7 @@ def analyse(ratings: list[Rating], scale: Scale, method: str | None) -> Analysis
     who = f" from {len(people):,} raters" * bool(people)
     findings = [
         f"{len(ratings):,} images have {len(cast):,} votes{who}. The MOS is by {_TITLES[method]}.",
-        f"The median image has {np.median(fit.count):g} votes, and a 95% interval of "
+        f"The median image has {np.median(fit.votes):g} votes, and a 95% interval of "
         f"±{np.median(fit.margin):.2f} on {scale.low:g}..{scale.high:g}.",
         _ceiling(subjective.attainable_srcc(fit)),
     ]

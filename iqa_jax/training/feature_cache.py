@@ -47,7 +47,7 @@ class FeatureCache:
                 return np.load(path)
             except (OSError, ValueError, EOFError):  # cut short by a power failure
                 path.unlink(missing_ok=True)
-                return np.load(*self._compute(database, [row]))
+                return np.load(self._compute(database, [row])[0])
 
         return map(read, rows.tolist())
 
