@@ -16,7 +16,8 @@ def run(tmp_path_factory):
     """Each checkpoint's only array is its step."""
     folder = epath.Path(tmp_path_factory.mktemp("run"))
     for split, step in [(0, 9), (0, 10), (1, 3)]:
-        card = {"progress": {"step": step, "finished": step == 10}}
+        progress = {"step": step, "finished": step == 10}
+        card = {"progress": progress, "config": {"protocol": {"name": "random"}}}
         path = folder / f"split_{split}/checkpoints/{step}"
         checkpoints.save(path, card, {"model": {"step": np.array([step])}})
     return folder
