@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from iqa_jax.cli.common import keep_compilations
-from iqa_jax.cli.score import _shard
+from iqa_jax.cli.training_sets import shard
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log, write_atomically
 
@@ -34,7 +34,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="the backbone NEW wherever a row or a pretraining has OLD",
     )
     parser.add_argument(
-        "--shard", type=_shard, default=(0, 1), metavar="I/N", help="every Nth run, from the Ith"
+        "--shard", type=shard, default=(0, 1), metavar="I/N", help="every Nth run, from the Ith"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the runs, and stop")
     parser.add_argument("--table-only", action="store_true", help="write what has finished")
