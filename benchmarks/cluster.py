@@ -44,7 +44,7 @@ def local_cluster(home: Path, workers: int, *flags: str, pin: bool = False) -> I
         address = json.loads(file.read_text())["address"]
         words = "worker", address, "--nthreads=1", "--memory-limit=0"
         words += (f"--local-directory={home}", *flags)  # type: ignore[assignment]
-        cores = sorted(os.sched_getaffinity(0))[:workers] if pin else [None] * workers  # type: ignore[list-item]
+        cores = sorted(os.sched_getaffinity(0))[:workers] if pin else [None] * workers
         started = [start(*words, core=core) for core in cores]
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(len(started), timeout=300)

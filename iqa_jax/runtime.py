@@ -53,7 +53,7 @@ class _Terminal:
 
 def printing_as_text() -> contextlib.AbstractContextManager[Any]:
     """Makes `print` harmless on a terminal. What goes to a pipe is data, and stays as it is."""
-    return contextlib.redirect_stdout(_Terminal(sys.stdout) if sys.stdout.isatty() else sys.stdout)  # type: ignore[type-var]
+    return contextlib.redirect_stdout(_Terminal(sys.stdout) if sys.stdout.isatty() else sys.stdout)
 
 
 def cache_dir(*parts: str) -> Path:

@@ -30,8 +30,6 @@ if TYPE_CHECKING:
     from iqa_jax.images.finding import Source
     from iqa_jax.scoring.scorer import Scorer
 
-_shard = shared.shard  # which `study` imports from here
-
 
 def add_flags(parser: ArgumentParser) -> None:
     shared.add_input_flags(parser, sharding="every Nth image, from the Ith; into a folder, file")

@@ -1,9 +1,12 @@
 """Do the same work for each unit: in a plain loop, or on a Dask cluster that is already there."""
 
 import contextlib
+import ctypes
 import dataclasses
 import errno
 import functools
+import os
+import platform
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
@@ -15,6 +18,7 @@ from iqa_jax.images.stores import StoreError
 from iqa_jax.runtime import log, progress
 
 _RETRIES = 2  # on a cluster, after a failure that may pass
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _NAMED = 50  # of the files that failed
 
 
@@ -42,8 +46,20 @@ def _attempt(work: Callable[..., R], unit: Unit, *more: Any) -> R | _Refusal:
         return _Refusal(str(error))
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Dask starts its workers with a setting under which glibc maps each large block anew.
+
+    A network needs such blocks for every layer. These are the limits that glibc reaches by itself.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        for option, value in {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def _on_worker(work: Callable[..., T], *arguments: Any) -> T:
     """Only an error's text travels back, since one that cannot be unpickled hangs the client."""
+    _reuse_freed_memory()
     try:
         return work(*arguments)
     except Exception as error:

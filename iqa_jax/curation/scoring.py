@@ -128,7 +128,7 @@ class Tally:
     total: float = 0  # of the MOS
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*map(sum, zip(*map(dataclasses.astuple, (self, other)), strict=True)))  # type: ignore[arg-type]
+        return Tally(*map(sum, zip(*map(dataclasses.astuple, (self, other)), strict=True)))
 
     def lines(self, least: float | None) -> Iterator[str]:
         if self.skipped:

@@ -138,7 +138,7 @@ def _in_folder(path: str, address: str, home: str, column: str | None) -> Iterat
         raise UserError(f"Cannot read {error.filename}: {error.strerror}. Check its permissions.")
 
     path = path.rstrip("/") if stores.is_address(path) else str(Path(path, "_"))[:-2]
-    images, others = [], []
+    images, others = list[str](), list[str]()
     for file in finding.files_in(address, unreadable):
         (images if finding.is_image(file) else others).append(file[len(address) :].lstrip("/"))
     packed = [name for name in others if finding.is_packed(f"{address}/{name}", column)]

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from iqa_jax.images import stores
 from iqa_jax.images.decoding import ImageError, describe, explained
@@ -26,7 +26,7 @@ def scored(
     waiting: collections.deque[tuple[Source, Row]] = collections.deque()
     model = {"model": scorer.name}
 
-    def noted() -> Iterator[Source]:
+    def noted() -> Iterator[Any]:
         plain: Iterator[tuple[Source, Row]] = ((source, {}) for source in sources)
         pairs = in_threads(measured, map(taken, sources), weight) if layout.details else plain
         for source, details in pairs:

@@ -5,6 +5,7 @@ import os
 import statistics
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from iqa_jax.errors import UsageError
 from iqa_jax.images.finding import Source
@@ -34,7 +35,7 @@ class Resumption:
             self._unmatched[row["path"]] += 1
         self._finished: dict[int, str] = {}  # a row's path, by its image's place in the input
         self._respelt: dict[str, str] = {}
-        self._samples: list[tuple[Source, float]] = []
+        self._samples: list[tuple[Any, float]] = []  # images to score again, with their MOS
 
     def carry_on(self, sources: Iterable[Source], scorer: Scorer, settings: Settings) -> None:
         """Refuses other settings and other images, and then makes the file ready for more rows."""

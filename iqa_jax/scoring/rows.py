@@ -6,7 +6,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import IO, TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from iqa_jax.scoring.scorer import Score
@@ -70,7 +70,7 @@ def printable(text: str) -> str:
     return text if text.isprintable() else ascii(text)
 
 
-def write_csv_row(file: TextIO, cells: Iterable[Any]) -> None:
+def write_csv_row(file: IO[str], cells: Iterable[Any]) -> None:
     """Writes one line of CSV in which all text stays text, for a spreadsheet as for a parser."""
     cells = [as_text(cell) if isinstance(cell, str) else cell for cell in cells]
     # The csv module would leave a carriage return unquoted; and where a spreadsheet splits at
@@ -80,14 +80,14 @@ def write_csv_row(file: TextIO, cells: Iterable[Any]) -> None:
     csv.writer(file, lineterminator="\n", quoting=quoting).writerow(cells)  # type: ignore[arg-type]
 
 
-def write_header(file: TextIO, style: str, columns: Sequence[str]) -> None:
+def write_header(file: IO[str], style: str, columns: Sequence[str]) -> None:
     if style == "csv":
         write_csv_row(file, columns)
     elif style == "table":
         print(*(f"{name:>7}" for name in columns if name in _SHOWN), " path", file=file)
 
 
-def write_row(file: TextIO, style: str, columns: Sequence[str], row: Row) -> None:
+def write_row(file: IO[str], style: str, columns: Sequence[str], row: Row) -> None:
     if style == "jsonl":
         print(json.dumps(row), file=file)
     elif style == "csv":
