@@ -3,8 +3,9 @@
 import ctypes
 import os
 import platform
-import sys
 import warnings
+
+from iqa_jax.runtime import jax_has_started
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
@@ -20,7 +21,7 @@ def keep_freed_memory() -> None:
     """
     chosen = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if _is_glibc() and not chosen:
-        if (bridge := sys.modules.get("jax._src.xla_bridge")) and bridge.backends_are_initialized():
+        if jax_has_started():
             warnings.warn("Call keep_freed_memory() before JAX computes anything.", stacklevel=2)
         for option, value in {_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}.items():
             ctypes.CDLL(None).mallopt(option, value)
