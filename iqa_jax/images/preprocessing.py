@@ -242,7 +242,8 @@ def _padded(image: Picture, margin: int) -> Picture:
     """With its edges repeated."""
     if not isinstance(image, Image.Image):
         return image.padded(margin)
-    return Image.fromarray(np.pad(image, [(margin, margin), (margin, margin), (0, 0)], "edge"))
+    margins = [(margin, margin), (margin, margin), (0, 0)]
+    return Image.fromarray(np.pad(np.asarray(image), margins, "edge"))
 
 
 def _content_box(image: Image.Image) -> Box:

@@ -30,7 +30,7 @@ class Model(nnx.Module):
 
     def __init__(self, encoder: Any, head: Any = None):
         self.encoder = encoder
-        self.head = MeanScore() if head is None else head
+        self.head: Any = MeanScore() if head is None else head
         self.logistic: nnx.Param | None = nnx.data(None)  # only the linearity loss has one
         self.scales: LearnedScales | None = nnx.data(None)  # only with several databases
 

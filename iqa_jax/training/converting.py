@@ -98,5 +98,6 @@ def _fitted(found: networks.Conversion, wanted: Arrays, tensors: Tensors) -> Arr
             arrays[name] = array.reshape(shape)
     if problems:
         raise ValueError(f"\n{listed(problems, limit=10)}")
-    arrays |= {name: change(np.float64(arrays[name])) for name, change in found.changes.items()}
+    for name, change in found.changes.items():
+        arrays[name] = change(np.asarray(arrays[name], np.float64))
     return {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}

@@ -116,15 +116,15 @@ def load_batches(
         A Grain dataset of `ViewBatch`, whose views have the shape (batch, views, size, size, 3).
     """
     check_choice("part", part, PARTS)
-    config = (
+    settings = (
         complete(config) if isinstance(config, ConfigDict) else load_config(config or "gcn_mapper")
     )
     if split < 0 or any(n is not None and n < 1 for n in (batch_size, epochs)):
         raise UsageError("split counts from 0, and batch_size and epochs must be 1 or more.")
-    views, batch_size = views or Preprocessing(**config.views), batch_size or config.batch_size
+    views, batch_size = views or Preprocessing(**settings.views), batch_size or settings.batch_size
     mixture = Mixture([open_database(database, **options)])
-    labels = mixture.labels(config.labels.kind, config.labels.a)
-    rows = getattr(_split(mixture, config, split), part)
+    labels = mixture.labels(settings.labels.kind, settings.labels.a)
+    rows = getattr(_split(mixture, settings, split), part)
     if not len(rows):
         raise UsageError(f"This split has no {part} part. Pass a config with protocol.{part} set.")
 
@@ -138,12 +138,12 @@ def load_batches(
         RandomViews(mixture, views),
         labels,
         rows,
-        find_method(config.method).sampler,
+        find_method(settings.method).sampler,
         batch_size=batch_size,
-        seed=split_seed(config.seed, split),
+        seed=split_seed(settings.seed, split),
     )
     epoch = steps_per_epoch(len(rows), batch_size)
-    steps = epochs * epoch if epochs else config.max_steps or config.epochs * epoch
+    steps = epochs * epoch if epochs else settings.max_steps or settings.epochs * epoch
     return Batches(lambda step: _padded(*drawn(step)), steps, mixture, labels, rows)
 
 

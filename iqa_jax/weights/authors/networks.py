@@ -81,8 +81,9 @@ def maniqa(tensors: Tensors, trained_on: str) -> Conversion:
         "views.size": backbone["patch"] * backbone["grid"],
     }
     changes = _onto_unit("encoder.score.second", scale := Scale(0, 1))
-    about = "dcq:maniqa", keys, trained_on, scale, changes
-    return Conversion({**arrays, **tables}, backbone, *about, sampled=True)
+    return Conversion(
+        {**arrays, **tables}, backbone, "dcq:maniqa", keys, trained_on, scale, changes, sampled=True
+    )
 
 
 def dfss(tensors: Tensors, trained_on: str) -> Conversion:
@@ -96,9 +97,17 @@ def dfss(tensors: Tensors, trained_on: str) -> Conversion:
     changes = _onto_unit("head.regressor", scale, offset=1, gain=-0.01)
     for leaf in ("kernel", "bias"):
         changes[f"head.classifier.layers.2.{leaf}"] = lambda array: array[..., order]
-    about = "dfss:paper", {"model.pooling_floor": 1e-12}, trained_on, scale, changes
-    found = _renamed(tensors, names.DFSS)
-    return Conversion(*found, *about, distortions=tuple(sorted(types)), levels=levels)
+    found, keys = _renamed(tensors, names.DFSS), {"model.pooling_floor": 1e-12}
+    return Conversion(
+        *found,
+        "dfss:paper",
+        keys,
+        trained_on,
+        scale,
+        changes,
+        distortions=tuple(sorted(types)),
+        levels=levels,
+    )
 
 
 def rich_iqa(tensors: Tensors, trained_on: str) -> Conversion:
@@ -110,7 +119,9 @@ def rich_iqa(tensors: Tensors, trained_on: str) -> Conversion:
 
 def graph_iqa(tensors: Tensors, trained_on: str) -> Conversion:
     """Pretraining never moves the score's head, whose biases start at zero."""
-    keys = {"model.edge_width": len(tensors["domainlevelgraph.gcn_e.gcn.W3.weight"])}
+    keys: dict[str, Any] = {
+        "model.edge_width": len(tensors["domainlevelgraph.gcn_e.gcn.W3.weight"])
+    }
     if not np.any(tensors.get("hyperpredmos.fc.2.bias", 0)):
         return _graph_iqa_pretraining(tensors, trained_on or "kadid10k", keys)
     scale = _scale(trained_on)
@@ -126,8 +137,10 @@ def _graph_iqa_pretraining(tensors: Tensors, trained_on: str, keys: dict[str, An
     code_width = len(tensors["domainlevelgraph.domain_learner.gcn.W3.weight"])
     keys |= {"model.code_width": code_width, "model.signed_degrees": True}
     changes = _affine("head.level_predictor.layers.layers.1", 1, -3)  # ours counts from level 3
-    about = "graph_iqa_pretrain:paper", keys, trained_on, SCALES[trained_on], changes
-    return Conversion(*_renamed(tensors, names.GRAPH_IQA_PRETRAIN), *about, sampled=True, levels=5)
+    found, scale = _renamed(tensors, names.GRAPH_IQA_PRETRAIN), SCALES[trained_on]
+    return Conversion(
+        *found, "graph_iqa_pretrain:paper", keys, trained_on, scale, changes, sampled=True, levels=5
+    )
 
 
 NETWORKS = {f.__name__: f for f in (graph_iqa, dfss, rich_iqa, hyper_iqa, maniqa, dbcnn, cnniqa)}
