@@ -57,6 +57,11 @@ def base_config(
             "precision": "auto",  # "float32" or "bfloat16"; or for cached features, "int8"
             "remat": False,  # compute activations twice, to save memory
             "checkpoint_seconds": 120.0,
+            "deterministic": False,  # on a GPU, repeat results bit for bit, at a cost in speed
+            "input": {
+                "workers": 0,  # processes that cut the training views; 0 for threads
+                "memory_gb": 4.0,  # for images that are kept from one epoch to the next
+            },
             "data": database("demo"),
             "data2": database(""),  # further databases to train on, each with a learned scale
             "data3": database(""),

@@ -36,6 +36,7 @@ _LEAST = {
     **{f"optimizer.{key}": 0 for key in ("weight_decay", "clip")},
     **{f"loss.{key}": 0 for key in ("score_weight", "scale", "dcq.mse", "dcq.qdc", "dcq.qac")},
     **{f"data.{key}": 0 for key in ("photos", "per_photo")},
+    **{f"input.{key}": 0 for key in ("workers", "memory_gb")},
     "protocol.folds": 2,
     "views.size": 1,
     "views.crops": -1,
@@ -59,6 +60,8 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
         "edition": 1,
         "restandardize": False,
         "teacher": "",
+        "deterministic": False,
+        "input": {"workers": 0, "memory_gb": 4.0},
         "backbone": {"rank": 0, "statistics": "batch", "frozen_stages": 0},
         "optimizer": {
             "backbone_factor": 1.0,

@@ -5,6 +5,7 @@ import os
 import platform
 import warnings
 
+from iqa_jax.devices import expects_accelerator
 from iqa_jax.runtime import jax_has_started
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
@@ -18,9 +19,10 @@ def keep_freed_memory() -> None:
     main heap can hold a block so large, so the call must come before JAX's first computation starts
     its threads; a later one warns. It changes the whole process, which may then hold more memory.
     It gives way to any `MALLOC_` variable in the environment, and does nothing without glibc.
+    Nor does it where JAX has an accelerator: the threads that feed one would queue for that heap.
     """
     chosen = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
-    if _is_glibc() and not chosen:
+    if _is_glibc() and not chosen and not expects_accelerator():
         if jax_has_started():
             warnings.warn("Call keep_freed_memory() before JAX computes anything.", stacklevel=2)
         for option, value in {_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}.items():

@@ -138,15 +138,25 @@ def progress(items: Iterable[Any] | None, description: str, **options: Any) -> t
 
 
 def in_threads(
-    function: Callable[[T], R], items: Iterable[T], weight: Callable[[T], int] = lambda _: 0
+    function: Callable[[T], R],
+    items: Iterable[T],
+    weight: Callable[[T], int] = lambda _: 0,
+    *,
+    workers: int = WORKERS,
+    ahead: int = 0,
 ) -> Iterator[R]:
-    """Like `map`, but working ahead of the reader by a bounded number of items, and of bytes."""
+    """Like `map`, but working ahead of the reader by a bounded number of items, and of bytes.
+
+    That number is two for each worker, and `ahead` more. A single worker takes them in order.
+    """
     pending: collections.deque[tuple[Future[R], int]] = collections.deque()
-    pool = ThreadPoolExecutor(WORKERS)
+    pool, held = ThreadPoolExecutor(workers), 0
     try:
         for item in items:
             pending.append((pool.submit(function, item), weight(item)))
-            while len(pending) > 2 * WORKERS or sum(size for _, size in pending) > _BYTES_AHEAD:
+            held += pending[-1][1]
+            while len(pending) > 2 * workers + ahead or held > _BYTES_AHEAD:
+                held -= pending[0][1]
                 yield pending.popleft()[0].result()
         while pending:
             yield pending.popleft()[0].result()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 import iqa_jax
+from iqa_jax.devices import take_gpu_memory_as_needed
 from iqa_jax.errors import UserError, check_choice
 from iqa_jax.scoring.scorer import Scorer
 
@@ -25,8 +26,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["QualityLoss"]
 
-# JAX reads this at its first computation, and would otherwise take 75% of every GPU.
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+take_gpu_memory_as_needed()  # PyTorch needs its share
 
 
 class QualityLoss(torch.nn.Module):

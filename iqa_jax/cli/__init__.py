@@ -18,6 +18,7 @@ from types import ModuleType
 from typing import NoReturn
 
 import iqa_jax
+from iqa_jax.devices import take_gpu_memory_as_needed
 from iqa_jax.errors import UserError, harmless
 from iqa_jax.runtime import printing_as_text
 
@@ -25,6 +26,7 @@ from iqa_jax.runtime import printing_as_text
 _FIRST = (
     "train score filter map export evaluate compare study datasets ratings sos fetch convert refit"
 )
+_TRAINING = ("train", "study")
 
 
 def _commands() -> dict[str, ModuleType]:
@@ -65,7 +67,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     words = list(argv)
     while words:
         word = words.pop(0)
-        if not (word.startswith("--config.") and argv[0] in ("train", "study")):
+        if not (word.startswith("--config.") and argv[0] in _TRAINING):
             rest.append(word)
             continue
         key, equals, value = word.removeprefix("--config.").partition("=")
@@ -98,6 +100,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.getLogger(library).setLevel(logging.CRITICAL)
     sys.unraisablehook = _unraisable
     _spare_the_collector()
+    if arguments.command not in _TRAINING:  # there, one block of memory fragments least
+        take_gpu_memory_as_needed()
     try:
         with printing_as_text():
             status = _commands()[arguments.command].run(arguments)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from iqa_jax.cli.common import keep_compilations
 from iqa_jax.cli.training_sets import shard
+from iqa_jax.devices import make_deterministic
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log, write_atomically
 
@@ -75,6 +76,8 @@ def run(arguments: Namespace) -> int:
         return 0
     workdir.mkdir(parents=True, exist_ok=True)
     keep_compilations()
+    if any(cell.run.config.deterministic for cell in todo):
+        make_deterministic()
     failures = running.carry_out(todo, setting)
 
     remarks = [study.note, *remarks]

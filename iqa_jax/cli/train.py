@@ -5,6 +5,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 
 from iqa_jax.cli.common import keep_compilations
+from iqa_jax.devices import make_deterministic
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log
 
@@ -34,6 +35,8 @@ def run(arguments: Namespace) -> int:
     if arguments.print_config:
         print(*(f"{key}={value}" for key, value in flatten(config.to_dict()).items()), sep="\n")
         return 0
+    if config.deterministic:
+        make_deterministic()
     from iqa_jax.training.cluster.launchers import find_launch
 
     flags = arguments.coordinator, arguments.num_processes, arguments.process_id

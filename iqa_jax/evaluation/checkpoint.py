@@ -62,16 +62,16 @@ def _test(scorers: Iterator[Scorer], database: Database) -> list[Result]:
     """
     first = next(scorers)
     members = [
-        (scorer.predict, _unseen(scorer.card["seen"], database))
+        (scorer.predict_each, _unseen(scorer.card["seen"], database))
         for scorer in itertools.chain([first], scorers)
     ]
     rows = np.flatnonzero(np.any([unseen for _, unseen in members], axis=0)).tolist()
     views = in_threads(lambda row: first.preprocessing(database[row]), rows)
     found: list[list[Prediction]] = [[] for _ in members]
-    for row, features in zip(progress(rows, "Scoring"), first.encode(views), strict=True):
+    encoded = zip(progress(rows, "Scoring"), first.encode(views), strict=True)
+    while some := list(itertools.islice(encoded, 64)):
         for (predict, unseen), predictions in zip(members, found, strict=True):
-            if unseen[row]:
-                predictions.append(predict(features))
+            predictions += predict(features for row, features in some if unseen[row])
     return [
         Result(np.flatnonzero(unseen), stack(predictions), {"left_out": int((~unseen).sum())})
         for (_, unseen), predictions in zip(members, found, strict=True)

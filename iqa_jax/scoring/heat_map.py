@@ -39,7 +39,8 @@ def quality_map(scorer: Scorer, source: ImageLike) -> tuple[Image.Image, Map]:
     # All views of an image that is one view large are alike, so one pass serves for them all.
     views = len(preprocessing.views(Image.new("RGB", (size, size))))
     features = progress(scorer.encode(windows), "Mapping", total=len(boxes))
-    scores = np.array([scorer.predict(f.repeat(views, 0)).mos.item() for f in features])
+    predictions = scorer.predict_each(f.repeat(views, 0) for f in features)
+    scores = np.array([prediction.mos.item() for prediction in predictions])
     trust = np.interp([_detail(window[0]) for window in windows], [_BLANK, _TELLING], [0, 1])
     if trust.any():
         usual = np.quantile(scores, 0.75, weights=trust, method="inverted_cdf")

@@ -14,6 +14,7 @@ import numpy as np
 from flax import nnx
 
 from iqa_jax import checkpoints
+from iqa_jax.devices import take_gpu_memory_as_needed
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.images.decoding import ImageError, ImageLike
 from iqa_jax.images.finding import Source
@@ -300,13 +301,26 @@ class Scorer:
         check_not_forked()
         return self._predictor.predict(features)
 
+    def predict_each(self, features: Iterable[np.ndarray]) -> Iterator[Prediction]:
+        """Like `predict`, for any number of images. An accelerator takes them in batches.
+
+        Args:
+            features: What `encode` yields. Each has the shape (views, ...).
+
+        Yields:
+            For each image a batch of one, with scores on 0..1.
+        """
+        check_not_forked()
+        return self._predictor.head.each(features, self._predictor.pad_views)
+
     def _predict(self, images: Any) -> Iterator[tuple[Any, Any, Prediction | None]]:
         """Each image's path, error and prediction."""
         check_not_forked()
         waiting: collections.deque[tuple[str | None, str | None]] = collections.deque()
 
         def views() -> Iterator[Any]:
-            for path, error, pixels in in_threads(self._read, sources(images), weight):
+            read = in_threads(self._read, sources(images), weight, ahead=self._predictor.ahead)
+            for path, error, pixels in read:
                 waiting.append((path, error))
                 yield pixels
 
@@ -383,6 +397,7 @@ def load(
         isinstance(viewing_size, int | np.integer) and viewing_size > 0
     ):
         raise UsageError(f"viewing_size is a number of pixels or 'native', not {viewing_size!r}.")
+    take_gpu_memory_as_needed()
     origin = Stored.at("default" if checkpoint is None else os.fspath(checkpoint), precision)
     card = origin.card
     if card["proxy"]:
@@ -395,6 +410,7 @@ def load(
 
 
 def _scorer(origin: Given | Stored, look: _Look) -> Scorer:
+    take_gpu_memory_as_needed()  # in a worker that unpickles it, too
     scorer = Scorer.__new__(Scorer)
     scorer._origin, scorer._look = origin, look
     return scorer

@@ -52,7 +52,7 @@ def predict_rows(
     predictor = Predictor(model, preprocessing)
 
     def predict_share(share: np.ndarray) -> Prediction:
-        views = in_threads(lambda row: preprocessing(database[row]), share)
+        views = in_threads(lambda row: preprocessing(database[row]), share, ahead=predictor.ahead)
         return stack(progress(predictor(views), "Evaluating", total=len(share)))
 
     return cluster.shared_out(predict_share, rows)

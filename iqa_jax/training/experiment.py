@@ -18,6 +18,7 @@ from iqa_jax.config import check_config
 from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
+from iqa_jax.devices import make_deterministic
 from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics, srcc
 from iqa_jax.evaluation.report import render_report
@@ -41,10 +42,10 @@ def default_workdir(config: ConfigDict) -> Path:
     for path in sorted(root.glob(glob.escape(name) + "-" + "[0-9a-f]" * 6)):
         with contextlib.suppress(UserError):  # another run's damage is no concern of this one
             if stored := _begun_with(Workdir(path)):
-                ours = json.loads(as_begun(config, stored)[0].to_json()) | {
-                    "splits": stored["splits"]
-                }
-                same = stored_config(ours).to_dict() == stored_config(stored).to_dict()
+                theirs = stored_config(stored).to_dict()
+                ours = json.loads(as_begun(config, stored)[0].to_json())
+                ours |= {key: theirs[key] for key in ("splits", "deterministic", "input")}
+                same = stored_config(ours).to_dict() == theirs
                 begun[path] = stored["splits"] if same else sys.maxsize
     if fitting := [path for path, splits in begun.items() if splits <= config.splits]:
         return max(fitting, key=begun.__getitem__)
@@ -86,6 +87,8 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     """
     folder = Workdir(workdir)
     config = _settled(config, folder)
+    if config.deterministic:
+        make_deterministic()
     databases = open_databases(config.to_dict())
     mixture = Mixture(list(databases.values()))
     for database in mixture.parts:

@@ -154,7 +154,7 @@ def _scores(opened: Opened, database: Mixture, rows: np.ndarray, precision: str)
     condense = find_method(card["config"]["method"]).condense
 
     def of_share(share: np.ndarray) -> Any:
-        each = (condense(model, features[None]) for features in cache(database, share))
-        return stack(head(features, batch_size=1) for features in each).mos
+        each = (condense(model, features[None])[0] for features in cache(database, share))
+        return stack(head.each(each)).mos
 
     return cluster.shared_out(of_share, rows).tolist()

@@ -16,6 +16,7 @@ import iqa_jax
 from iqa_jax import checkpoints
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.databases.splits import Split
+from iqa_jax.devices import warn_of_unused_gpu
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Task, find_method
@@ -54,6 +55,7 @@ class Trainer:
         """`begun` is the workdir, if it has checkpoints already. `parents` are by their role."""
         if config.batch_size % jax.device_count():
             raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
+        warn_of_unused_gpu()
         self.config, self.database = config, database
         self.method = find_method(config.method)
         check_optimizer(config.optimizer)

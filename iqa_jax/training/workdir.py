@@ -27,7 +27,8 @@ from iqa_jax.training.parents import Parent, parents_of
 # These change no result. The paths may move, because the images and labels are compared.
 _PATHS = r"data\d*\.(path|labels)"
 _READING = r"data\d*\.(columns|scale|better)"  # how a table is read shows in its labels
-_FREE_KEYS = rf"checkpoint_seconds|protocol\.logistic|remat|{_PATHS}|{_READING}"
+_HOW = r"checkpoint_seconds|remat|deterministic|input\.\w+"
+_FREE_KEYS = rf"{_HOW}|protocol\.logistic|{_PATHS}|{_READING}"
 
 
 class Workdir:

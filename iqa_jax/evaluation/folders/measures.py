@@ -99,7 +99,7 @@ class Measure:
             return list(prepared)
         (low, high), predictions = (
             self.scorer.scale,
-            map(self.scorer.predict, self.scorer.encode(prepared)),
+            self.scorer.predict_each(self.scorer.encode(prepared)),
         )
         return [self.sign * (low + (high - low) * found.mos.item()) for found in predictions]
 

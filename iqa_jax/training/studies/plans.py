@@ -19,7 +19,7 @@ from iqa_jax.training.studies.files import Recipe, Row, Study, parts_of
 from iqa_jax.training.studies.substitution import BACKBONE, check_used, replacements, swapped
 
 # These change no split's result, so a run stays in its folder when they change.
-_FREE_KEYS = r"splits|checkpoint_seconds|remat|data\d*\.(path|labels)"
+_FREE_KEYS = r"splits|checkpoint_seconds|remat|deterministic|input\.\w+|data\d*\.(path|labels)"
 
 
 @dataclasses.dataclass(frozen=True)
