@@ -96,7 +96,6 @@ class Stored:
     def model(self) -> Model:
         with jax.core.eval_context():  # the first use may be under the caller's `jit`
             model = restore(*self._checked(), self.precision)
-            model.eval()
         self._copy = {}
         return model
 
@@ -168,4 +167,5 @@ def restore(card: checkpoints.Card, arrays: checkpoints.Arrays, precision: str |
         backbone = abstract_backbone(origin["architecture"])
     model = nnx.eval_shape(lambda backbone: build_model(config, backbone, task, seed=0), backbone)
     fill(model, arrays)
+    model.eval()
     return model

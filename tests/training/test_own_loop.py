@@ -67,7 +67,7 @@ def test_orbax_and_flax_alone_restore_a_run_into_a_public_module(mode, rated, tm
     pooling = models.Pooling(("average", "second_order"), stages=0, standardize=True, overviews=1)
     backbone, rngs = iqa_jax.load_backbone(BACKBONES / "resnet"), nnx.Rngs(1)
     model = models.LabelMapperNetwork(
-        backbone, np.eye(5), pooling=pooling, hidden_features=16, rngs=rngs
+        backbone, np.eye(5), pooling=pooling, hidden_features=16, feature_length=0, rngs=rngs
     )
     folder = tmp_path / "split_0/checkpoints/3"
     names["restore"](*((model, folder) if mode == "tuned" else (model.head, folder, "head.")))
