@@ -21,6 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="ChallengeDB_release, unpacked")
     parser.add_argument("--level", type=float, default=0.9)
+    parser.add_argument("--keys", nargs="+", default=[], metavar="KEY=VALUE", help="of the config")
     arguments = parser.parse_args()
     database, photos = (
         open_database("live_challenge", path=arguments.folder),
@@ -35,6 +36,7 @@ def main() -> None:
                 csv.writer(file).writerows([("image", "mos"), *rows])
             keys = {"data.path": photos, "data.labels": table, "data.scale": "0,100"}
             keys |= {"data.name": "folder", "protocol.name": "kfold"}
+            keys |= dict(pair.split("=", 1) for pair in arguments.keys)
             config = iqa_jax.load_config("gcn_mapper", keys)
             iqa_jax.train_and_evaluate(config, run := Path(scratch, "run"))
             scorer = iqa_jax.load(run, interval=arguments.level)

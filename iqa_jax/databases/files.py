@@ -16,7 +16,8 @@ _ABSOLUTE = re.compile(r"[\\/]|[a-zA-Z]:")  # perhaps from another machine, so a
 
 
 def _parts(name: str) -> list[str]:
-    folded = unicodedata.normalize("NFC", name).casefold()
+    """Without case, and with no-break spaces as the plain ones that they look like."""
+    folded = re.sub("[\xa0\u202f]", " ", unicodedata.normalize("NFC", name).casefold())
     return [part for part in re.split(r"[\\/]", folded) if part not in ("", ".")]
 
 

@@ -82,7 +82,7 @@ def read_scores(path: Path, tables: list[Table], database: Database) -> np.ndarr
                 raise ValueError("has more cells than the header; quote what holds the delimiter")
             if re.fullmatch(_NO_SCORE, cell, re.IGNORECASE):
                 continue
-            if (found := find(name) or find(name.replace("\N{NO-BREAK SPACE}", " "))) is None:
+            if (found := find(name)) is None:
                 strangers.append(name)
                 continue
             score, known = sheets.number(cell), scores[rows[found]]

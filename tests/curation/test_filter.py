@@ -258,6 +258,14 @@ def test_the_first_format_of_stored_scores_is_read(run):
     assert [name for name, _ in members("kept/set.tar")] == ["sharp.jpg", "sharp.txt"]
 
 
+def test_the_first_format_of_an_output_is_known_as_finished(run):
+    shutil.copytree(FIXTURES / "scores_1", ".", dirs_exist_ok=True)
+    os.utime("set.tar", (0, 0))  # as when it was filtered
+    words = "filter", "set.tar", "--scores", "tables", "--output", "kept", "--min-side"
+    assert run(*words, 48, model=None) == 0 and "earlier run: 1 of 1" in run.said
+    assert run(*words, 49, model=None) == 2 and "made with --min-side 48" in run.said
+
+
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [

@@ -13,6 +13,7 @@ from iqa_jax.errors import UserError
 from iqa_jax.images.archives import File
 
 NAMES = ["top/blur/1.png", "top/sharp/1.png", "007.png", "a/b.jpg", "b.jpg", "c/Café.png"]
+NAMES += ["my cat.png", "at 9\N{NARROW NO-BREAK SPACE}AM.png"]  # as macOS names a screenshot
 
 
 @pytest.mark.parametrize(
@@ -26,6 +27,8 @@ NAMES = ["top/blur/1.png", "top/sharp/1.png", "007.png", "a/b.jpg", "b.jpg", "c/
         ("b", "b.jpg"),
         ("./a/b.JPG", "a/b.jpg"),
         ("cafe\N{COMBINING ACUTE ACCENT}.png", "c/Café.png"),
+        ("my\N{NO-BREAK SPACE}cat.png", "my cat.png"),
+        ("at 9 AM.png", NAMES[-1]),
         ("", None),
     ],
 )

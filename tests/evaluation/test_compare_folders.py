@@ -19,7 +19,7 @@ from iqa_jax.cli import main
 from iqa_jax.evaluation.folders import measures, report, scores
 from tests import browser as chromium
 from tests.evaluation.pairs import pair
-from tests.helpers import encode, read_csv, read_json, skip_drawing
+from tests.helpers import FIXTURES, encode, read_csv, read_json, skip_drawing
 
 browser, page = chromium.browser, chromium.page
 PSNR = ("--metrics", "psnr", "--reference", "truth")
@@ -73,6 +73,15 @@ def test_psnr_and_ssim_are_basicsrs(seed, y_channel, border, psnr, ssim):
 
 
 @pytest.mark.slow
+def test_json_keeps_the_keys_and_the_figures_of_its_first_format():
+    assert compare("base", "ours", *PSNR, "--output", "t.json") == 0
+    first, now = read_json(FIXTURES / "comparison_1.json"), read_json("t.json")
+    assert first.keys() <= now.keys()
+    for key in ("metrics", "folders", "differences"):
+        for old, new in zip(first[key], now[key], strict=True):
+            assert {k: new[k] for k in old} == {k: pytest.approx(v) for k, v in old.items()}
+
+
 def test_every_output_agrees_with_the_scorers(workdir, monkeypatch, capsys):
     with zipfile.ZipFile("ours.zip", "w") as archive:
         for file in Path("ours").iterdir():

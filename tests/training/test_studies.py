@@ -1,6 +1,7 @@
 """`iqa-jax study`."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from iqa_jax.evaluation.published import published
 from iqa_jax.evaluation.study_table import Line, Table
 from iqa_jax.training.studies import plans, running
 from iqa_jax.training.studies.files import read_study, shipped_studies
-from tests.helpers import BACKBONES, flags, read_csv, read_json, small
+from tests.helpers import BACKBONES, FIXTURES, flags, read_csv, read_json, small
 
 STUDY = """
 config = "dcq"
@@ -222,6 +223,15 @@ def test_stored_outcomes_of_format_1_make_a_table(tmp_path):
     assert main(["study", path, "--workdir", str(tmp_path), "--table-only"]) == 0
     text = (tmp_path / "mine.md").read_text()
     assert "| live | dcq | dcq | 1 | 0.750 |\n" in text and "live: Proxy labels." in text
+
+
+def test_stored_outcomes_of_format_2_give_a_distortions_figures(tmp_path):
+    path = study_file(tmp_path, 'config = "dcq"\ndatabases = ["live: noise"]')
+    (home := tmp_path / "runs/dcq-live-a02854fc/study").mkdir(parents=True)
+    outcome = read_json(shutil.copy(FIXTURES / "study_outcome_2.json", home / "own.json"))
+    assert main(["study", path, "--workdir", str(tmp_path), "--table-only"]) == 0
+    (line,), (split,) = read_csv(tmp_path / "mine.csv"), outcome["splits"]
+    assert float(line["plcc"]) == split["by_distortion"]["noise"]["plcc"] != split["plcc"]
 
 
 def test_the_paired_test_is_scipys_on_the_shared_splits():
