@@ -11,6 +11,7 @@ from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images
 from iqa_jax.models.backbones.resnet import ResNet
 from iqa_jax.models.base import Model, WeightedMeanScore
 from iqa_jax.nn.layers import Conv, Dense
+from iqa_jax.nn.products import widen
 
 
 class LocalDistortion(nnx.Module):
@@ -51,7 +52,7 @@ class GeneratedLayer(nnx.Module):
             jnp.moveaxis(self.weights(content), -1, 1) if outputs > 1 else self.weights(summary)
         )
         weights = weights.reshape(len(x), -1)[:, : outputs * inputs].reshape(-1, outputs, inputs)
-        return jnp.einsum("boi,bi->bo", weights, x) + self.bias(summary)
+        return jnp.einsum("boi,bi->bo", widen(weights), widen(x)) + self.bias(summary)
 
 
 class HyperIQAEncoder(nnx.Module):

@@ -12,6 +12,7 @@ from iqa_jax.models.backbones.vit import VisionTransformer
 from iqa_jax.models.base import Model, WeightedMeanScore
 from iqa_jax.nn.layers import Attend, Block, Conv, Dense
 from iqa_jax.nn.modes import Noise
+from iqa_jax.nn.products import widen
 
 _HEADS, _WINDOW = 4, 4
 
@@ -57,7 +58,7 @@ class SwinLayer(Block):
     def forward(self, x: FeatureMap) -> FeatureMap:
         batch, side, _, width = x.shape
         tokens = _windows(self.project(jnp.roll(self.attention_norm(x), -self.shift, (1, 2))))
-        q, k, v = jnp.moveaxis(tokens.reshape(*tokens.shape[:3], 3, _HEADS, -1), 3, 0)
+        q, k, v = jnp.moveaxis(widen(tokens).reshape(*tokens.shape[:3], 3, _HEADS, -1), 3, 0)
         logits = jnp.einsum("bwihc,bwjhc->bwhij", q, k) * q.shape[-1] ** -0.5 + self._bias(side)
         mixed = jnp.einsum("bwhij,bwjhc->bwihc", nnx.softmax(logits), v)
         mixed = mixed.reshape(batch, side // _WINDOW, -1, _WINDOW, _WINDOW, width).swapaxes(2, 3)
@@ -99,7 +100,7 @@ class Stage(nnx.Module):
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
         by_channel = x.reshape(len(x), -1, x.shape[-1]).mT
-        x = self.narrow(self.channel_attention(by_channel).mT.reshape(x.shape))
+        x = widen(self.narrow(self.channel_attention(by_channel).mT.reshape(x.shape)))
         for group in self.groups:
             x += self.factor * nnx.relu(group(x))
         return x

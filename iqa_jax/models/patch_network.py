@@ -11,6 +11,7 @@ from iqa_jax.models.backbones.base import FeatureMap, Images
 from iqa_jax.models.contrast import local_contrast
 from iqa_jax.nn.layers import Block, Conv, Dense, batch_norm, max_pool
 from iqa_jax.nn.numerics import safe_sqrt
+from iqa_jax.nn.products import widen
 
 _INIT = nnx.initializers.variance_scaling(2, "fan_out", "normal")
 
@@ -81,6 +82,6 @@ class PatchNetwork(nnx.Module):
         x, statistics = local_contrast(x, floor=0.02) if self.normalize else x, []
         for stage in self.stages:
             x = stage(x)
-            statistics.append(grid_statistics(x, self.floor))
+            statistics.append(grid_statistics(widen(x), self.floor))
         merged = self.merge(jnp.concatenate(statistics, axis=-1))[:, 0, 0]
-        return self.output(nnx.leaky_relu(merged, 0.2))
+        return widen(self.output(nnx.leaky_relu(merged, 0.2)))

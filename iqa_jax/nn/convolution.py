@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from iqa_jax.nn.products import Multiply, matmul, pinned_matmul, project
+from iqa_jax.nn.products import Multiply, matmul, narrow, pinned_matmul, project, widen
 
 # By a layer's input channels: from where on each way pays on a CPU, as measured on ResNets.
 _BY_TILES = 64
@@ -50,7 +50,11 @@ class Convolution:
             on_cpu = functools.partial(_with_gradient, self)
         elif training and self.groups == x.shape[-1] == kernel.shape[-1]:
             on_cpu = self._by_channels
-        return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=self.native)
+        if not self.half:
+            return jax.lax.platform_dependent(widen(x), kernel, cpu=on_cpu, default=self.native)
+        return jax.lax.platform_dependent(
+            narrow(x), narrow(kernel), cpu=lambda *both: narrow(on_cpu(*both)), default=self.native
+        )
 
     def native(self, x: Array, kernel: Array) -> Array:
         dtype = jnp.bfloat16 if self.half else jnp.float32
@@ -62,31 +66,37 @@ class Convolution:
             dimension_numbers=("NHWC", "HWIO", "NHWC"),
             feature_group_count=self.groups,
             precision="default" if self.half else "highest",
-        ).astype(jnp.float32)
+        )
 
     def on_cpu(self, x: Array, kernel: Array) -> Array:
-        """XLA's matrix product beats its convolution, unless gathering the windows costs more."""
+        """The sums, in float32.
+
+        XLA's matrix product beats its convolution, unless gathering the windows costs more.
+        """
         if self.groups == 1 and (self._shortcut(x) or self._gathers(x)):
             return self._by_products(x, kernel, matmul)
         return dataclasses.replace(self, half=False).native(x, kernel)
 
     def gradients(self, inputs: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
         """XLA's own are slow, and those of our products would keep every window in memory."""
-        x, g = jax.lax.optimization_barrier((inputs[0], g))  # or XLA shares the forward windows
-        kernel = inputs[1]
+        x, kernel = inputs
+        # Without the barrier, XLA shares the forward windows.
+        x, g = jax.lax.optimization_barrier((x, g.astype(x.dtype)))
         by_products = functools.partial(self._by_products, multiply=pinned_matmul)
-        of_x, of_kernel = jax.vjp(by_products, x, kernel)[1](g)
+        # Each is summed in float32, and rounded once.
+        (of_x,) = jax.vjp(lambda x: by_products(x, kernel), widen(x))[1](widen(g))
+        (of_kernel,) = jax.vjp(lambda kernel: by_products(x, kernel), widen(kernel))[1](widen(g))
         mirrored = self.stride == 1 and self.padding < self.size
         if mirrored and (self._shortcut(x) or not self._gathers(x)):
             backward = dataclasses.replace(self, padding=self.size - 1 - self.padding)
             of_x = backward.on_cpu(g, kernel[::-1, ::-1].mT)
-        return of_x, of_kernel
+        return of_x.astype(x.dtype), of_kernel.astype(kernel.dtype)
 
     def _by_channels(self, x: Array, kernel: Array) -> Array:
         """A depthwise one as a weighted sum of shifts. XLA's own has a very slow gradient."""
-        x = jnp.pad(x, [(0, 0), (self.padding,) * 2, (self.padding,) * 2, (0, 0)])
+        x = jnp.pad(widen(x), [(0, 0), (self.padding,) * 2, (self.padding,) * 2, (0, 0)])
         terms = [
-            shifted * kernel[i, j][None, None]
+            shifted * widen(kernel[i, j])[None, None]
             for i, row in enumerate(shifts(x, self.size, self.stride, axis=1))
             for j, shifted in enumerate(shifts(row, self.size, self.stride, axis=2))
         ]
@@ -144,7 +154,7 @@ def _by_tiles(x: Array, kernel: Array, multiply: Multiply) -> Array:
     """Winograd's way: 36 products for 16 outputs, in place of 144. Too inexact for bfloat16."""
 
     def transform(matrix: np.ndarray, squares: Array, channels: int) -> Array:
-        flat = matmul(jnp.asarray(matrix), squares.reshape(matrix.shape[1], -1), False)
+        flat = multiply(jnp.asarray(matrix), squares.reshape(matrix.shape[1], -1), False)
         return flat.reshape(len(matrix), -1, channels)
 
     (batch, height, width, inputs), outputs = x.shape, kernel.shape[-1]
@@ -162,3 +172,15 @@ def shifts(x: Array, size: int, stride: int, axis: int) -> list[Array]:
     """For each place in a window that slides along `axis`, the values that pass under it."""
     length = (x.shape[axis] - size) // stride * stride + 1
     return [jax.lax.slice_in_dim(x, i, i + length, stride, axis) for i in range(size)]
+
+
+def phased_shifts(x: Array, size: int, stride: int, axis: int) -> list[Array]:
+    """`shifts`, without strided slices, whose gradient takes a CPU several times as long."""
+    count = (x.shape[axis] - size) // stride + 1
+    padding = [(0, -extent % stride * (i == axis)) for i, extent in enumerate(x.shape)]
+    x = jnp.pad(x, padding).reshape(*x.shape[:axis], -1, stride, *x.shape[axis + 1 :])
+    phases = jnp.unstack(x, axis=axis + 1)
+    return [
+        jax.lax.slice_in_dim(phases[i % stride], i // stride, i // stride + count, axis=axis)
+        for i in range(size)
+    ]

@@ -1,14 +1,16 @@
-"""Products for Flax's own layers that obey `set_precision`, as those of our layers do."""
+"""Products for Flax's own layers that obey `set_precision`, as those of our layers do.
+
+They round by the same rule, but hand on float32, which the code around them was written for.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
 from iqa_jax.nn.fused import fused_int8_product
-from iqa_jax.nn.products import project
+from iqa_jax.nn.products import narrow, narrow_unless_score, project, widen
 
 
 class _DotGeneral(nnx.Module):
@@ -20,7 +22,7 @@ class _DotGeneral(nnx.Module):
         if dense and self.int8:
             return fused_int8_product(x.reshape(-1, x.shape[-1]), kernel).reshape(*x.shape[:-1], -1)
         if dense and self.half:
-            return project(x, kernel, half=True)
+            return widen(narrow_unless_score(project(narrow(x), narrow(kernel), half=True)))
         return _maybe_rounded(jax.lax.dot_general, self.half, x, kernel, axes, **options)
 
 
@@ -37,8 +39,8 @@ def _maybe_rounded(
 ) -> Array:
     if not half:
         return product(x, kernel, *rest, **options)
-    x, kernel = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
-    return product(x, kernel, *rest, **options | {"precision": "default"}).astype(jnp.float32)
+    options["precision"] = "default"
+    return widen(narrow(product(narrow(x), narrow(kernel), *rest, **options)))
 
 
 def adopt_flax_layers(module: nnx.Module) -> None:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array
 
+from iqa_jax.nn.products import widen
+
 
 @jax.jit
 def fused_softmax(x: Array) -> Array:
@@ -16,12 +18,13 @@ def fused_softmax(x: Array) -> Array:
 @jax.jit
 def fused_gelu(x: Array) -> Array:
     """JAX's own goes through `erfc`, which takes a CPU several times as long."""
-    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+    wide = widen(x)
+    return (0.5 * wide * (1 + jax.lax.erf(wide * 0.5**0.5))).astype(x.dtype)
 
 
 @jax.jit
 def fused_tanh_gelu(x: Array) -> Array:
-    return jax.nn.gelu(x, approximate=True)
+    return jax.nn.gelu(widen(x), approximate=True).astype(x.dtype)
 
 
 @jax.jit
@@ -49,4 +52,4 @@ class LayerNorm(nnx.Module):
         self.bias = nnx.Param(jnp.zeros(width))
 
     def __call__(self, x: Array) -> Array:
-        return fused_layer_norm(x, self.epsilon, self.scale[...], self.bias[...])
+        return fused_layer_norm(widen(x), self.epsilon, self.scale[...], self.bias[...])

@@ -1,8 +1,8 @@
 """Dense, convolution and attention layers.
 
-Stored weights, activations and sums are float32. In bfloat16 precision the *inputs* of matrix
-products are rounded, which doubles their speed on hardware made for it. Outside training, a
-CPU also rounds what a ResNet's blocks hand on.
+In bfloat16 they follow one rule on every platform. A layer rounds what it multiplies, sums in
+float32, and hands on its result in bfloat16; and so do its gradients. The weights are stored in
+float32. Code that takes statistics of a layer's result, or adds it to a long sum, calls `widen`.
 """
 
 import functools
@@ -16,12 +16,13 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.nn.attention import attention
-from iqa_jax.nn.convolution import Convolution, shifts
+from iqa_jax.nn.channels import affine, moments, per_channel
+from iqa_jax.nn.convolution import Convolution, phased_shifts
 from iqa_jax.nn.flax_layers import adopt_flax_layers
 from iqa_jax.nn.fused import fused_int8_product
 from iqa_jax.nn.modes import Modal, reseed
 from iqa_jax.nn.precision import resolve_precision
-from iqa_jax.nn.products import project
+from iqa_jax.nn.products import held, narrow, narrow_unless_score, project, widen
 from iqa_jax.runtime import log
 
 _ROUND_ONCE = 64  # input channels
@@ -74,13 +75,16 @@ class BatchNorm(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         axes, mean, var = tuple(range(x.ndim - 1)), self.mean[...], self.var[...]
+        half = x.dtype == jnp.bfloat16
         if not self.use_running_average:
-            mean = x.mean(axes)
-            var = jnp.maximum((x * x).mean(axes) - mean**2, 0)
+            mean, square = moments(x) if half else (x.mean(axes), (x * x).mean(axes))
+            var = jnp.maximum(square - mean**2, 0)
             for stored, seen in ((self.mean, mean), (self.var, var)):
                 stored[...] = jax.lax.stop_gradient(0.9 * stored[...] + 0.1 * seen)
         factor, offset = self.line(mean, var)
-        return x * jnp.expand_dims(factor, axes) + jnp.expand_dims(offset, axes)
+        if half:
+            return affine(x, factor, offset)
+        return x * per_channel(factor, x) + per_channel(offset, x)
 
     def set_view(self, use_running_average: bool | None = None) -> None:
         """For `nnx.view`."""
@@ -114,7 +118,7 @@ def batch_norm(width: int, rngs: nnx.Rngs) -> BatchNorm:
 
 
 def _add_bias(x: Array, bias: nnx.Param | None) -> Array:
-    return x if bias is None else x + jnp.expand_dims(bias[...], tuple(range(x.ndim - 1)))
+    return x if bias is None else x + per_channel(bias[...], x)
 
 
 class Dense(nnx.Module):
@@ -143,12 +147,16 @@ class Dense(nnx.Module):
         )
 
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
+        kernel = self.kernel[...]
+        if self.half:
+            x, kernel = narrow(x), narrow(kernel)
         if self.int8:
-            y = fused_int8_product(x.reshape(-1, x.shape[-1]), self.kernel[...])
+            y = fused_int8_product(x.reshape(-1, x.shape[-1]), kernel)
             y = _add_bias(y, self.bias).reshape(*x.shape[:-1], -1)
         else:
-            y = _add_bias(project(x, self.kernel[...], self.half), self.bias)
-        return y if self.low_rank is None else y + self.low_rank(x)
+            y = _add_bias(project(x, kernel, self.half), self.bias)
+        y = y if self.low_rank is None else y + self.low_rank(x)
+        return narrow_unless_score(y) if self.half else y
 
 
 class Conv(Modal):
@@ -176,7 +184,8 @@ class Conv(Modal):
         self.bias = nnx.Param(jnp.zeros(outputs)) if bias else None
 
     def __call__(self, x: Float[Array, "batch h w inputs"]) -> Float[Array, "batch y x outputs"]:
-        return _add_bias(self._convolve(x, self.kernel[...]), self.bias)
+        y = self._convolve(x, self.kernel[...])
+        return _add_bias(y, self.bias).astype(y.dtype)
 
     def then(self, norm: BatchNorm, x: Array) -> Array:
         """`norm(self(x))`. Fixed statistics fold into the kernel, if that is the smaller array.
@@ -196,11 +205,23 @@ class Conv(Modal):
         return how(x, kernel, not self.deterministic)
 
 
+@jax.custom_jvp
+def relu(x: Array) -> Array:
+    """Its gradient reads the result, which the next layer keeps anyway, and not the input."""
+    return held(jnp.maximum(x, 0))
+
+
+@relu.defjvp
+def _relu_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    y = relu(primals[0])
+    return y, jnp.where(y > 0, held(tangents[0]), 0)
+
+
 def max_pool(x: Array, size: int, padding: int = 0) -> Array:
     """With a stride of two. On a CPU, XLA's own pooling has a gradient ten times as slow."""
     x = jnp.pad(x, [(0, 0), (padding,) * 2, (padding,) * 2, (0, 0)], constant_values=-jnp.inf)
     for axis in (2, 1):
-        x = functools.reduce(lambda a, b: jnp.where(a < b, b, a), shifts(x, size, 2, axis))
+        x = functools.reduce(lambda a, b: jnp.where(a < b, b, a), phased_shifts(x, size, 2, axis))
     return x
 
 
@@ -220,4 +241,5 @@ class Attend(nnx.Module):
         q, k, v = (
             x.reshape(*x.shape[:2], self.heads, -1).swapaxes(1, 2) for x in (query, key, value)
         )
-        return attention(q * self.scale, k, v, self.half).swapaxes(1, 2).reshape(query.shape)
+        mixed = attention(widen(q) * self.scale, k, v, self.half)
+        return mixed.swapaxes(1, 2).reshape(query.shape)

@@ -16,6 +16,7 @@ from iqa_jax.models.dbcnn import DBCNN
 from iqa_jax.models.hyper_iqa import HyperIQA
 from iqa_jax.models.maniqa import MANIQA
 from iqa_jax.nn.arrays import fill, named_arrays
+from iqa_jax.nn.layers import set_precision
 from tests.helpers import FIXTURES, read_json
 from tests.methods.seeded import seeded
 
@@ -72,3 +73,14 @@ def test_a_host_equals_pytorchs_and_would_not_with_any_array_negated(build):
     for name, array in arrays.items():
         if not name.endswith("projections.1.bias"):  # softmax cancels a bias on the keys
             assert not np.allclose(forward(arrays | {name: -array}), expected, rtol=2e-5), name
+
+
+@pytest.mark.parametrize("build", [cnniqa, dbcnn, hyper_iqa, maniqa])
+def test_a_hosts_scores_in_bfloat16_are_near_and_not_rounded(build):
+    host = nnx.eval_shape(lambda: build(nnx.Rngs(0)))
+    host.eval()
+    fill(host, {name: seeded(name, *array.shape) for name, array in named_arrays(host).items()})
+    set_precision(host, "bfloat16")
+    found = jax.jit(lambda images: host(images))(expit(maps("images", 12, 3)))
+    np.testing.assert_allclose(found, read_json(FIXTURES / "hosts.json")[build.__name__], rtol=0.03)
+    assert found.dtype == np.float32 and (found[:, 0] != found[:, 0].astype("bfloat16")).all()

@@ -123,16 +123,3 @@ def test_bfloat16_products_keep_float32_values_and_gradients():
     for ours, exact in zip(half, full, strict=True):
         assert ours.dtype == jnp.float32
         assert 0 < np.linalg.norm(ours - exact) < 0.01 * np.linalg.norm(exact)
-
-
-def test_a_resnet_in_bfloat16_hands_on_rounded_values_except_in_training():
-    backbone = load_backbone(str(BACKBONES / "resnet"))[0]
-    backbone.eval()
-    images = jax.random.uniform(jax.random.key(0), (1, 32, 32, 3))
-    run = nnx.jit(lambda network: network(images)[-1])
-    exact = run(backbone)
-    layers.set_precision(backbone, "bfloat16")
-    rounded = run(backbone)
-    backbone.set_attributes(deterministic=False)
-    assert (rounded == rounded.astype(jnp.bfloat16)).all() and (rounded != run(backbone)).any()
-    assert np.linalg.norm(rounded - exact) < 0.02 * np.linalg.norm(exact)

@@ -1,9 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
 
-from iqa_jax.nn.attention import attention
+from iqa_jax.nn.attention import attention, has_fused_attention
 from iqa_jax.nn.fused import fused_gelu
 from iqa_jax.nn.layers import Attend
 
@@ -31,6 +32,58 @@ def test_attention_on_a_cpu_has_the_plain_gradients():
         )
     )
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.fixture
+def as_if_on_cuda(monkeypatch):
+    monkeypatch.setattr("iqa_jax.nn.attention._cuda_devices", jax.local_devices)
+    has_fused_attention.cache_clear()
+    yield
+    has_fused_attention.cache_clear()
+    attention.clear_cache()
+
+
+@pytest.fixture
+def stand_in(as_if_on_cuda, monkeypatch):
+    """JAX's plain attention in the place of cuDNN's, which leaves a mark in the program."""
+    real = jax.nn.dot_product_attention
+
+    def fused(*inputs, implementation, scale):
+        assert implementation == "cudnn" and {x.dtype for x in inputs} == {np.dtype(jnp.bfloat16)}
+        return jax.lax.reduce_precision(real(*inputs, scale=scale * fused.error), 8, 7)
+
+    fused.error = 1
+    monkeypatch.setattr(jax.nn, "dot_product_attention", fused)
+    return fused
+
+
+def is_fused(platform="cuda", width=64, half=True):
+    x = np.zeros((1, 2, 9, width), "f")
+    traced = jax.jit(lambda x: attention(x, x, x, half)).trace(x)
+    return "reduce_precision" in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_fused_attention_is_used_where_it_applies(stand_in, caplog):
+    assert is_fused() and not caplog.text
+    assert not any([is_fused("tpu"), is_fused("cpu"), is_fused(width=12), is_fused(half=False)])
+
+
+def test_fused_attention_that_is_wrong_is_not_used(stand_in, caplog):
+    stand_in.error = 0.5
+    assert not is_fused() and "its results are wrong" in caplog.text
+
+
+def test_without_cudnn_attention_warns_once_and_works(as_if_on_cuda, caplog):
+    for tokens in (5, 6):
+        q, k, v = np.random.RandomState(0).normal(size=(3, 1, 2, tokens, 8)).astype("f")
+        expected = scipy.special.softmax(q @ k.mT, axis=-1) @ v
+        np.testing.assert_allclose(attention(q, k, v, True).astype("f"), expected, atol=0.05)
+    assert len(caplog.records) == 1 and "cuDNN is not detected" in caplog.text
+
+
+def test_without_a_gpu_fused_attention_is_not_tried(caplog):
+    has_fused_attention.cache_clear()
+    assert not has_fused_attention() and not caplog.text
 
 
 def test_gelu_is_exact_far_from_zero_too():

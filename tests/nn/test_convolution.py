@@ -48,7 +48,7 @@ def test_each_form_of_convolution(inputs, size, stride, padding, half, training)
         )
 
     def ours(x, kernel):
-        return Convolution(size, stride, padding, 1, half)(x, kernel, training)
+        return Convolution(size, stride, padding, 1, half)(x, kernel, training).astype("f")
 
     x, kernel = normal(2, 9, 14, inputs), normal(size, size, inputs, 64)
     assert_alike(ours, own, x, kernel, tolerance=0.01 if half else 1e-5)
@@ -63,7 +63,7 @@ def test_depthwise_training_needs_no_convolution_of_xla(size, stride, padding):
     assert "stablehlo.convolution" not in gradient.lower(kernel).as_text()
 
 
-@pytest.mark.parametrize(("size", "padding"), [(2, 0), (3, 1)])
+@pytest.mark.parametrize(("size", "padding"), [(2, 0), (3, 0), (3, 1)])
 def test_max_pooling(size, padding):
     def own(x):
         return nnx.max_pool(x, (size, size), (2, 2), [(padding,) * 2] * 2)

@@ -6,7 +6,8 @@ from flax import nnx
 
 from iqa_jax.errors import UsageError
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.nn.layers import Conv, max_pool
+from iqa_jax.nn.layers import Conv, max_pool, relu
+from iqa_jax.nn.products import widen
 
 _SHAPES = ((11, 4, 2), (5, 1, 2), (3, 1, 1), (3, 1, 1), (3, 1, 1))  # size, stride, padding
 _SMALLEST = 31
@@ -40,6 +41,6 @@ class AlexNet(Backbone):
         for stage in self.stages:
             x = max_pool(maps[-1], 3) if maps else imagenet_normalize(images)
             for conv in stage:
-                x = nnx.relu(conv(x))
+                x = relu(conv(x))
             maps.append(x)
-        return maps
+        return [widen(x) for x in maps]

@@ -17,7 +17,8 @@ class Backbone(nnx.Module):
     """The base class of networks that turn images into one feature map for each stage.
 
     A call takes sRGB floats on 0..1 of shape (batch, height, width, 3), and returns a list of maps
-    of shape (batch, rows, columns, channels). A backbone normalises the pixels itself.
+    of shape (batch, rows, columns, channels). A backbone normalises the pixels itself, and its maps
+    are float32 in any precision.
 
     A subclass sets `widths` and defines `__call__`. For its first stages to be frozen, a list
     called `stages` or `blocks` must hold each stage's layers. All else counts as the stem, except

@@ -7,7 +7,8 @@ from flax import nnx
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.models.backbones.resnet import ConvNorm
-from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool
+from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool, relu
+from iqa_jax.nn.products import widen
 
 
 class NormConv(nnx.Module):
@@ -16,7 +17,7 @@ class NormConv(nnx.Module):
         self.conv = Conv(inputs, outputs, size, bias=False, rngs=rngs)
 
     def __call__(self, x: FeatureMap) -> FeatureMap:
-        return self.conv(nnx.relu(self.norm(x)))
+        return self.conv(relu(self.norm(x)))
 
 
 class Layer(Block):
@@ -79,7 +80,7 @@ class DenseNet(Backbone):
         self.norm = batch_norm(self.widths[-1], rngs)
 
     def __call__(self, images: Images) -> list[FeatureMap]:
-        maps = [max_pool(nnx.relu(self.stem(imagenet_normalize(images))), 3, padding=1)]
+        maps = [max_pool(relu(self.stem(imagenet_normalize(images))), 3, padding=1)]
         for stage in self.stages:
             maps.append(stage(maps[-1]))
-        return [*maps[1:-1], nnx.relu(self.norm(maps[-1]))]
+        return [widen(x) for x in (*maps[1:-1], relu(self.norm(maps[-1])))]

@@ -8,6 +8,7 @@ from flax import nnx
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
 from iqa_jax.nn.layers import Block, Conv, batch_norm
+from iqa_jax.nn.products import widen
 
 DEPTHS = (3, 3, 7, 4)  # the blocks at each size of the map
 _WIDTHS = (32, 16, 24, 24, 32, 32, 32, 64, 64, 64, 64, 96, 96, 96, 160, 160, 160, 320, 1280)
@@ -69,5 +70,5 @@ class MobileNet(Backbone):
         for stage in self.stages:
             for layer in stage:
                 x = layer(x)
-            maps.append(x)
+            maps.append(widen(x))
         return maps

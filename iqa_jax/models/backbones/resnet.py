@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from flax import nnx
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool
-from iqa_jax.nn.products import compact
+from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool, relu
+from iqa_jax.nn.products import widen
 
 
 class ConvNorm(nnx.Module):
@@ -34,9 +34,9 @@ class Residual(Block):
         residual = x if self.shortcut is None else self.shortcut(x)
         *first, last = self.layers
         for layer in first:
-            x = nnx.relu(layer(x))
-        x = nnx.relu(last(x) + residual)
-        return compact(x) if last.conv.half and last.conv.deterministic else x
+            x = relu(layer(x))
+        x = last(x)
+        return relu(x + residual.astype(x.dtype))
 
 
 class ResNet(Backbone):
@@ -73,11 +73,11 @@ class ResNet(Backbone):
             inputs = width
 
     def __call__(self, images: Images) -> list[FeatureMap]:
-        x = nnx.relu(self.stem(imagenet_normalize(images)))
+        x = relu(self.stem(imagenet_normalize(images)))
         x = max_pool(x, 3, padding=1)
         maps = []
         for stage in self.stages:
             for block in stage:
                 x = block(x)
-            maps.append(x)
+            maps.append(widen(x))
         return maps

@@ -14,7 +14,7 @@ from iqa_jax.nn.fused import LayerNorm, fused_gelu, fused_softmax
 from iqa_jax.nn.layers import Block, Conv, Dense
 from iqa_jax.nn.modes import Noise
 from iqa_jax.nn.numerics import unit_length
-from iqa_jax.nn.products import matmul
+from iqa_jax.nn.products import matmul, widen
 
 _EPSILON = 1e-5
 _LAST_DROP_RATE = 0.2  # of whole residual branches, rising from 0 over all blocks
@@ -72,7 +72,7 @@ class WindowAttention(nnx.Module):
         )
         # Cosines are multiplied by up to 100, so they stay in float32.
         scale = jnp.exp(jnp.minimum(self.log_scale[...], math.log(100)))[None, None]
-        logits = scale * matmul(unit_length(query), unit_length(key).mT, half=False)
+        logits = scale * matmul(unit_length(widen(query)), unit_length(widen(key)).mT, half=False)
         logits += self.position_bias()[None, None]
         if down or across:  # what the shift carried round the edge has other neighbours
             row, column = np.indices((1, rows, columns, 1))[1:3]

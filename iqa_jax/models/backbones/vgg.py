@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from flax import nnx
 
 from iqa_jax.models.backbones.base import Backbone, FeatureMap, Images, imagenet_normalize
-from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool
+from iqa_jax.nn.layers import Block, Conv, batch_norm, max_pool, relu
+from iqa_jax.nn.products import widen
 
 
 class Stage(Block):
@@ -16,7 +17,7 @@ class Stage(Block):
 
     def forward(self, x: FeatureMap) -> FeatureMap:
         for conv in self.convs:
-            x = nnx.relu(conv(x))
+            x = relu(conv(x))
         return x
 
 
@@ -48,7 +49,7 @@ class VGG(Backbone):
         for stage in self.stages:
             x = max_pool(maps[-1], 2) if maps else imagenet_normalize(images)
             maps.append(stage(x))
-        return maps
+        return [widen(x) for x in maps]
 
 
 class SyntheticCNN(Backbone):
@@ -63,5 +64,5 @@ class SyntheticCNN(Backbone):
     def __call__(self, images: Images) -> list[FeatureMap]:
         x = imagenet_normalize(images)
         for conv, norm in zip(self.convs, self.norms, strict=True):
-            x = nnx.relu(conv.then(norm, x))
-        return [x]
+            x = relu(conv.then(norm, x))
+        return [widen(x)]

@@ -20,6 +20,7 @@ from iqa_jax.models.backbones.base import (
 )
 from iqa_jax.nn.fused import LayerNorm, fused_gelu
 from iqa_jax.nn.layers import Attend, Block, Conv, Dense
+from iqa_jax.nn.products import widen
 
 Tokens = Float[Array, "batch tokens width"]
 
@@ -59,7 +60,7 @@ class Attention(nnx.Module):
     def of_class_token(self, x: Tokens) -> Float[Array, "batch patches"]:
         """The share of the first token's attention that each other token gets, over all heads."""
         # The keys of all tokens are the block's own, so XLA does not compute them again.
-        products = self.query(x[:, :1]) * self.key(x)[:, 1:]
+        products = widen(self.query(x[:, :1])) * self.key(x)[:, 1:]
         logits = products.reshape(*products.shape[:2], self.attend.heads, -1).sum(-1)
         return jax.nn.softmax(self.attend.scale * logits, axis=1).mean(-1)
 
