@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import tempfile
+import time
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,8 @@ def _table(rows: list[dict[str, Any]]) -> str:
     def cell(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value or "")
 
-    return table([list(rows[0]), *([cell(value) for value in row.values()] for row in rows)])
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return table([names, *([cell(row.get(name)) for name in names] for row in rows)])
 
 
 def _arguments() -> argparse.Namespace:
@@ -41,6 +44,7 @@ def main() -> None:
     device, auto = call_apart("ours.device")
     print(f"On {device}, where auto is {auto}. Speed is relative to each work's first row.")
     results = {"device": device, "auto": auto, "rows": []}
+    failed = []
     with tempfile.TemporaryDirectory() as temporary:
         scratch = arguments.keep or Path(temporary)
         scratch.mkdir(parents=True, exist_ok=True)
@@ -49,12 +53,20 @@ def main() -> None:
             scratch, arguments.repeats, precisions, arguments.by, arguments.live_challenge
         )
         for case in arguments.only:
-            if rows := list(getattr(cases, case)()):
-                print(f"\n{_table(rows)}", flush=True)
-                results["rows"] += rows
+            start, first = time.monotonic(), len(results["rows"])
+            try:
+                for row in getattr(cases, case)():
+                    results["rows"].append(row)
+                    if arguments.json:
+                        arguments.json.write_text(json.dumps(results, indent=1) + "\n")
+            except Exception:  # the other cases' figures are still of use
+                traceback.print_exc()
+                failed.append(case)
+            if rows := results["rows"][first:]:
+                print(f"\n{case}, {time.monotonic() - start:.0f} s\n{_table(rows)}", flush=True)
             shutil.rmtree(scratch / "outputs", ignore_errors=True)
-            if arguments.json:
-                arguments.json.write_text(json.dumps(results, indent=1) + "\n")
+    if failed:
+        raise SystemExit(f"These cases failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -19,9 +19,11 @@ from iqa_jax.weights.catalogue import CATALOGUE
 
 Rows = Iterator[dict[str, Any]]
 
-NETWORKS = ("resnet50", "dinov2_small", "step", "fixed_step")
+NETWORKS = ("resnet50", "dinov2_small", "step", "fixed_step", "step_memory")
 CURATION = ("filtering", "dask", "copying", "memory")
 CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling", *CURATION)
+_BOTH = ("float32", "bfloat16")
+_RELEASED = {"default": "default-2", "fast": "fast-2"}  # the models of that release
 FILTER = ("--checkpoint", "fast", "--min-mos", "1")  # to keep every sample is the most work
 
 
@@ -48,35 +50,52 @@ class Cases:
             name, work = p + ", keeping freed memory" * keep, (p, statistics, keep)
             calls[f"PyTorch {name}"] = "pytorch.fine_tuning", *work, CATALOGUE["resnet50"][:2]
             calls[f"ours {name}"] = "ours.fine_tuning", *work
+            if keep:
+                calls[f"{RELEASE} {name}"] = self._as_released("fine_tuning", *work)
         return self._race(f"resnet50 step, {statistics} statistics", calls)
 
     def fixed_step(self) -> Rows:
         return self.step("fixed")
 
+    def step_memory(self) -> Rows:
+        """By XLA's estimate, which needs no hardware for bfloat16."""
+        for statistics in ("batch", "fixed"):
+            sizes = {p: call_apart("ours.working_memory", p, statistics) for p in _BOTH}
+            for precision, size in sizes.items():
+                yield {
+                    "work": f"resnet50 step, {statistics} statistics",
+                    "by": f"ours {precision}",
+                    "working MB": round(size / 2**20),
+                    "share": size / sizes["float32"],
+                }
+
     def int8(self) -> Rows:
-        card = shipped.open_model("fast")[0]
+        card = shipped.open_model(model := _RELEASED["fast"])[0]
         views = card["preprocessing"]
         network = self._onnx(card["config"]["backbone"]["name"], views["size"], "int8")
         for work, photos in self._folders():
             calls: dict[str, Call] = {
                 "ONNX Runtime int8": ("onnx_runtime.scoring", network, views, photos),
-                "ours int8": ("versions.scoring", TODAY, "fast", "int8", photos),
             }
-            yield from self._race(f"{work}, fast", calls)
+            for name, version in self._versions().items():
+                calls[f"{name} int8"] = "versions.scoring", version, model, "int8", photos
+            yield from self._race(f"{work}, {model}", calls)
 
     def folder(self) -> Rows:
-        for work, photos in self._folders():
-            for precision in self.precisions:
-                calls = {
-                    f"{name} {model}": ("versions.scoring", version, model, precision, photos)
-                    for name, version in self._versions().items()
-                    for model in ("default", "fast")
-                }
-                yield from self._race(f"{work}, {precision}", calls)
+        """The release's models in its code and in today's, and then today's models."""
+        for (work, photos), precision, (newest, older) in itertools.product(
+            self._folders(), self.precisions, _RELEASED.items()
+        ):
+            calls = {
+                f"{name} {older}": ("versions.scoring", version, older, precision, photos)
+                for name, version in self._versions().items()
+            }
+            calls[f"ours {newest}"] = "versions.scoring", TODAY, newest, precision, photos
+            yield from self._race(f"{work}, {precision}", calls)
 
     def start(self) -> Rows:
         versions, photo = self._versions(), make_photos(self.scratch / "one", 1, (4000, 3000))
-        words = "score", photo, "--checkpoint", versions[RELEASE] / "iqa_jax/shipped/default"
+        words = "score", photo, "--checkpoint", _RELEASED["default"]
         for work, line in {"one 12 MP image": words, "--help": ("--help",)}.items():
             calls = {name: ("versions.command", v, *line) for name, v in versions.items()}
             yield from self._race(f"the command, {work}", calls, memory=False)
@@ -99,20 +118,20 @@ class Cases:
             yield from self._race(f"{count} JPEGs of 640x480", {"ours fast": call})
 
     def filtering(self) -> Rows:
-        photos = make_photos(self.scratch / "96", 96, (640, 480))
+        photos = make_photos(self.scratch / "48", 48, (640, 480))
         calls = {"score, a folder": self._command("a.csv", "score", photos, *FILTER[:2])}
         for kind in ("tar", "parquet"):
-            calls[f"filter, {kind}"] = self._command("", "filter", self._set(kind, 2, 48), *FILTER)
-        return self._race("96 JPEGs of 640x480, fast", calls)
+            calls[f"filter, {kind}"] = self._command("", "filter", self._set(kind, 2, 24), *FILTER)
+        return self._race("48 JPEGs of 640x480, fast", calls)
 
     def dask(self) -> Rows:
-        words = "filter", self._set("tar", 4, 24), *FILTER
+        words = "filter", self._set("tar", 2, 24), *FILTER
         with local_cluster(self.scratch, 2, pin=True) as cluster:
             calls = {
                 "the plain loop": self._command("", *words),
                 "two Dask workers": self._command("", *words, "--scheduler", cluster.address),
             }
-            yield from self._race("filter, 4 shards of 24, fast", calls, memory=False)
+            yield from self._race("filter, 2 shards of 24, fast", calls, memory=False)
 
     def copying(self) -> Rows:
         for kind, library in {"tar": "tarfile", "parquet": "PyArrow"}.items():
@@ -154,7 +173,9 @@ class Cases:
         calls: dict[str, Call] = {
             f"PyTorch {p}": ("pytorch.forward", p, published) for p in self.precisions
         }
-        calls |= {f"ours {p}": ("ours.forward", p, name) for p in our_precisions}
+        for p in our_precisions:
+            calls[f"ours {p}"] = "ours.forward", p, name
+            calls[f"{RELEASE} {p}"] = self._as_released("forward", p, name)
         for p in ("float32", "int8"):
             if self._wanted(contender := f"ONNX Runtime {p}"):
                 calls[contender] = "onnx_runtime.forward", self._onnx(name, FORWARD[1], p)
@@ -176,6 +197,7 @@ class Cases:
                 "work": work,
                 "by": name,
                 "seconds": timing.seconds,
+                "spread": timing.spread,
                 "speed": next(iter(timings.values())).seconds / timing.seconds,
                 "peak MB": round(timing.peak_megabytes) if memory else None,
             }
@@ -190,6 +212,9 @@ class Cases:
 
     def _versions(self) -> dict[str, Path]:
         return {RELEASE: unpack_release(self.scratch / RELEASE), "ours": TODAY}
+
+    def _as_released(self, function: str, *arguments: Any) -> Call:
+        return "versions.as_released", self._versions()[RELEASE], function, *arguments
 
     def _onnx(self, name: str, size: int, precision: str) -> Path:
         path = self.scratch / f"{name} {size} {precision}.onnx"

@@ -10,7 +10,7 @@ from PIL import Image
 
 FORWARD = (4, 448, 448, 3)
 TRAINING = (8, 224, 224, 3)
-PHOTOS = {(640, 480): 24, (4000, 3000): 8}  # how many of each size
+PHOTOS = {(640, 480): 8, (4000, 3000): 4}  # how many of each size
 
 Work = Callable[[], Any]  # one repetition; returns only when the device has finished
 

@@ -20,7 +20,7 @@ from iqa_jax.scoring.inference import Encoder
 from iqa_jax.training import cluster
 from iqa_jax.training.batches import Batch, training_batches
 from iqa_jax.training.multi_step import SingleSteps
-from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
+from iqa_jax.training.step import OptimizerSpec, State, initial_state, make_step
 from iqa_jax.training.trainer import Trainer
 from iqa_jax.weights.backbones import load_backbone
 
@@ -34,16 +34,27 @@ def forward(precision: str, name: str) -> Work:
     return lambda: next(encoder([images]))[:, 0]
 
 
+def _step(precision: str, statistics: str) -> tuple[jax.stages.Wrapped, State, Batch]:
+    keys = {"precision": precision, "loss.score": "mse", "backbone.statistics": statistics}
+    config = iqa_jax.load_config("dcq:resnet50", keys)
+    task, spec = Task(Scale(0, 1)), OptimizerSpec.of(config)
+    model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
+    batch = Batch(pixels(TRAINING)[:, None], Labels(np.linspace(0, 1, TRAINING[0]), *[None] * 5))
+    return make_step(model, build_loss(config, task), spec), initial_state(model, spec), batch
+
+
+def working_memory(precision: str, statistics: str) -> int:
+    """The bytes that a step needs beside the weights, the optimizer's state and the batch."""
+    step, state, batch = _step(precision, statistics)
+    program = step.lower(state, batch, 0, _MOST_STEPS, 0).compile()
+    return program.memory_analysis().temp_size_in_bytes  # type: ignore[union-attr]
+
+
 def fine_tuning(precision: str, statistics: str, keep_memory: bool) -> Work:
     if keep_memory:
         keep_freed_memory()
-    keys = {"precision": precision, "loss.score": "mse", "backbone.statistics": statistics}
-    config = iqa_jax.load_config("dcq:resnet50", keys)
-    task, learning = Task(Scale(0, 1)), OptimizerSpec.of(config)
-    model = build_model(config, load_backbone("resnet50")[0], task, seed=0)
-    steps = SingleSteps(make_step(model, build_loss(config, task), learning))
-    state = cluster.place(initial_state(model, learning), cluster.shardings()[0])
-    batch = Batch(pixels(TRAINING)[:, None], Labels(np.linspace(0, 1, TRAINING[0]), *[None] * 5))
+    step, state, batch = _step(precision, statistics)
+    steps, state = SingleSteps(step), cluster.place(state, cluster.shardings()[0])
     spans = [range(step, step + 1) for step in range(_MOST_STEPS)]
     strides = steps(state, [batch] * _MOST_STEPS, spans, _MOST_STEPS, 0)
     return lambda: jax.block_until_ready(next(strides))[1]

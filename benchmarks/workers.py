@@ -7,7 +7,7 @@ import re
 import resource
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ _work: Any = None
 
 class Timing(NamedTuple):
     seconds: float  # the median
+    spread: float  # from the quickest round to the slowest, over the median
     peak_megabytes: float
     output: Any
 
@@ -57,13 +58,16 @@ def call_apart(*call: Any) -> Any:
 def race(calls: dict[str, Call], repeats: int) -> dict[str, Timing]:
     with contextlib.ExitStack() as stack:
         workers = {name: stack.enter_context(_worker()) for name in calls}
-        outputs = {name: w.submit(_prepare, *calls[name]).result() for name, w in workers.items()}
+
+        def prepare(name: str) -> Any:
+            return workers[name].submit(_prepare, *calls[name]).result()
+
+        with ThreadPoolExecutor(2) as pool:  # loading and compiling leave cores idle
+            outputs = dict(zip(calls, pool.map(prepare, calls), strict=True))
         rounds = [{n: w.submit(_time).result() for n, w in workers.items()} for _ in range(repeats)]
-        return {
-            name: Timing(
-                statistics.median(times[name] for times in rounds),
-                worker.submit(_peak_megabytes).result(),
-                outputs[name],
-            )
-            for name, worker in workers.items()
-        }
+        timings = {}
+        for name, worker in workers.items():
+            times = [each[name] for each in rounds]
+            median, peak = statistics.median(times), worker.submit(_peak_megabytes).result()
+            timings[name] = Timing(median, (max(times) - min(times)) / median, peak, outputs[name])
+        return timings
