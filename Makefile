@@ -10,7 +10,7 @@ PYTEST := -m pytest --numprocesses 2 --dist worksteal
 # The demo's workdir, which ARGS may name.
 DEMO := $(lastword runs/demo $(patsubst --workdir=%,%,$(filter --workdir=%,$(subst --workdir ,--workdir=,$(ARGS)))))
 
-.PHONY: demo test test-quick test-newest lint docs bench ship
+.PHONY: demo test test-quick test-newest test-accelerator lint docs bench ship
 
 demo: .venv/.installed
 	$(BIN)/python train.py --config configs/gcn_mapper.py --workdir runs/demo $(ARGS)
@@ -30,6 +30,10 @@ test-quick: $(DEV)
 test-newest: .venv-$(NEWEST)/bin/python
 	$< -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[$(EXTRAS)]'
 	$< $(PYTEST) $(ARGS)
+
+# On the devices that JAX finds. For a GPU, with PyTorch to compare, pass EXTRAS=cuda13,torch.
+test-accelerator: $(DEV)
+	$(BIN)/python -m tests.accelerator $(ARGS)
 
 docs: $(DEV)
 	$(BIN)/python -m mkdocs build $(ARGS)
