@@ -8,7 +8,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
@@ -144,7 +144,7 @@ def in_threads(
     *,
     workers: int = WORKERS,
     ahead: int = 0,
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """Like `map`, but working ahead of the reader by a bounded number of items, and of bytes.
 
     That number is two for each worker, and `ahead` more. A single worker takes them in order.

@@ -35,7 +35,7 @@ def add_flags(parser: ArgumentParser) -> None:
         help="the backbone NEW wherever a row or a pretraining has OLD",
     )
     parser.add_argument(
-        "--shard", type=shard, default=(0, 1), metavar="I/N", help="every Nth run, from the Ith"
+        "--shard", type=shard, default=(0, 1), metavar="I/N", help="every Nth split, from the Ith"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the runs, and stop")
     parser.add_argument("--table-only", action="store_true", help="write what has finished")
@@ -66,7 +66,8 @@ def run(arguments: Namespace) -> int:
     remarks = plans.remarks(study, setting, cells)
     for remark in remarks[1:]:  # the first only repeats the command
         log.warning(remark)
-    todo = [] if arguments.table_only else running.share(cells, *arguments.shard)
+    shards = {} if arguments.table_only else running.share(cells, *arguments.shard)
+    todo = [cell for cell in cells if not cell.lacking and cell.run.folder in shards]
     lacking = dict.fromkeys(name for cell in cells for name in cell.lacking)
     if lacking and not arguments.table_only:
         log.warning("Not at hand: %s. Give each as --data NAME=PATH.", ", ".join(lacking))
@@ -78,7 +79,7 @@ def run(arguments: Namespace) -> int:
     keep_compilations()
     if any(cell.run.config.deterministic for cell in todo):
         make_deterministic()
-    failures = running.carry_out(todo, setting)
+    failures = running.carry_out(todo, setting, shards)
 
     remarks = [study.note, *remarks]
     with filelock.FileLock(workdir / ".lock"):  # so the last job of an array writes all lines

@@ -5,6 +5,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 
 from iqa_jax.cli.common import keep_compilations
+from iqa_jax.cli.training_sets import shard
 from iqa_jax.devices import make_deterministic
 from iqa_jax.heap import keep_freed_memory
 from iqa_jax.runtime import log
@@ -21,6 +22,13 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--config", required=True, metavar="NAME[:PRESET]", help="a name or a file")
     parser.add_argument("--workdir", metavar="DIR", help="by default, a folder in runs/")
     parser.add_argument("--print-config", action="store_true", help="show every key, and stop")
+    parser.add_argument(
+        "--shard",
+        type=shard,
+        default=(0, 1),
+        metavar="I/N",
+        help="every Nth split, from the Ith; the last of the N jobs writes the results",
+    )
     hosts = parser.add_argument_group("several hosts (srun and TPU pods need none of these)")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     hosts.add_argument("--num-processes", type=int, metavar="N", help="1 joins no others")
@@ -52,8 +60,8 @@ def run(arguments: Namespace) -> int:
 
         workdir = str(arguments.workdir or default_workdir(config))
         log.info("Workdir: %s", workdir)
-        metrics = train_and_evaluate(config, workdir)
-    if cluster.is_leader():
+        metrics = train_and_evaluate(config, workdir, shard=arguments.shard)
+    if metrics and cluster.is_leader():
         print(headline(metrics))
         print(f"Report: {workdir}/report.html")
         print(f"Score photos: iqa-jax score PHOTO... --checkpoint {shlex.quote(workdir)}")

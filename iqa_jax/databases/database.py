@@ -140,8 +140,17 @@ class Database:
 
     def __getitem__(self, row: int) -> bytes:
         """The image file, as it came."""
+        source, index = self._place(row)
+        return source[index]["image"]
+
+    def raw_place(self, row: int) -> tuple[Any, int]:
+        """Where the row's record is, for `ImageFiles`."""
+        source, index = self._place(row)
+        return source.data_source, index
+
+    def _place(self, row: int) -> tuple[Any, int]:
         split, index = ("images", row) if row < len(self) else ("references", row - len(self))
-        return self._sources[split][int(index)]["image"]
+        return self._sources[split], int(index)
 
     def column(self, field: str) -> np.ndarray:
         return np.array([record[field] for record in self._records])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from iqa_jax.databases.database import Database, open_database
+from iqa_jax.databases.records import ImageFiles
 from iqa_jax.databases.splits import PARTS, Split, make_splits
 from iqa_jax.errors import UsageError, UserError
 from iqa_jax.labels import Labels
@@ -71,6 +72,10 @@ class Mixture:
     def __getitem__(self, row: int) -> bytes:
         index, own = self._places[row]
         return self.parts[index][own]
+
+    def files(self) -> ImageFiles:
+        """The same files by row, in a form that another process can be given."""
+        return ImageFiles([self.parts[index].raw_place(own) for index, own in self._places])
 
     @property
     def fingerprint(self) -> str:

@@ -47,6 +47,18 @@ def features() -> tfds.features.FeaturesDict:
     )
 
 
+class ImageFiles:
+    """Images' files by row, read from the records alone. So it pickles without their builder."""
+
+    def __init__(self, places: list[tuple[Any, int]]):
+        """Each place is a source of raw records, and an index into it."""
+        self._places, self._features = places, features()
+
+    def __getitem__(self, row: int) -> bytes:
+        source, index = self._places[row]
+        return self._features.deserialize_example_np(source[index])["image"]
+
+
 def example(record: dict[str, Any], image: bytes) -> dict[str, Any]:
     """What TFDS stores of a record. Its text must be UTF-8, which a file's name need not be."""
     texts = {key: record[key].encode(errors="backslashreplace").decode() for key in _TEXTS}

@@ -144,9 +144,7 @@ class Preprocessing:
         Returns:
             `uint8` of shape (views, size, size, 3).
         """
-        pixels = np.stack([np.asarray(view) for view in self.views(image, rng)])
-        flip = self.flip and rng is not None and rng.random() < 0.5
-        return pixels[:, :, ::-1] if flip else pixels
+        return self._flipped(np.stack([np.asarray(view) for view in self.views(image, rng)]), rng)
 
     def as_viewed(self, image: Picture) -> Picture:
         """Resizes an image as it is before any view is cut.
@@ -184,17 +182,31 @@ class Preprocessing:
             views[1::2] = [view.transpose(Image.Transpose.FLIP_LEFT_RIGHT) for view in views[1::2]]
         return views
 
+    def _flipped(self, pixels: Views, rng: np.random.Generator | None) -> Views:
+        flip = self.flip and rng is not None and rng.random() < 0.5
+        return pixels[:, :, ::-1] if flip else pixels
+
     def _plain(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
+        return self._overviews(image) + self._sized_crops(image, rng)
+
+    def _overviews(self, image: Picture) -> list[Picture]:
         places = (np.arange(self.squares)[:, None] + 0.5) / self.squares
         parts = [image] * self.whole
         parts += _squares(image, min(image.size), _centred(image, min(image.size), places))
-        parts += self._crops(image, rng) if self.crops else []
         return [resize(part, self.size, self.size) for part in parts]
+
+    def _sized_crops(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
+        crops = self._crops(image, rng) if self.crops else []
+        return [resize(crop, self.size, self.size) for crop in crops]
+
+    def _reduced(self, image: Picture) -> Picture:
+        """To under four times the viewing size. Doing so again changes nothing."""
+        factor = self.viewing_size and min(image.size) // (2 * self.viewing_size)
+        return image.reduce(factor) if factor > 1 else image
 
     def _trimmed(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:
         """Each view is resized in one step, because a traced image's box has no known size."""
-        if self.viewing_size and (factor := min(image.size) // (2 * self.viewing_size)) > 1:
-            image = image.reduce(factor)
+        image = self._reduced(image)
         places = None
         if rng is not None:
             places = rng.random((self.train_crops or self.crops, 2))
@@ -231,6 +243,27 @@ class Preprocessing:
         else:
             corners = (_spread(self.crops) * slack).astype(int)
         return _squares(image, side + 2 * self.halo, corners)
+
+
+class KeptImage:
+    """An image with all the work done that its random views share, and no pixel that they lack."""
+
+    def __init__(self, preprocessing: Preprocessing, image: Image.Image):
+        self.preprocessing, trim = preprocessing, preprocessing.trim
+        image = preprocessing._reduced(image) if trim else preprocessing.as_viewed(image)
+        self.overviews = [] if trim else list(map(np.asarray, preprocessing._overviews(image)))
+        self.image = image if preprocessing.crops else None
+        pixels = image.width * image.height if preprocessing.crops else 0
+        self.nbytes = 4 * pixels + sum(view.nbytes for view in self.overviews)
+
+    def cut(self, rng: np.random.Generator) -> Views:
+        """What `Preprocessing.cut` makes of the image itself, bit for bit."""
+        how = self.preprocessing
+        others = (how._trimmed if how.trim else how._sized_crops)(self.image, rng)
+        pixels = np.stack([*self.overviews, *map(np.asarray, others)])
+        if how.mirror:
+            pixels[1::2] = pixels[1::2, :, ::-1]
+        return how._flipped(pixels, rng)
 
 
 def _large_enough(image: Picture) -> Picture:

@@ -1,6 +1,7 @@
 """A whole run: from a config to a workdir of checkpoints, metrics and a report."""
 
 import contextlib
+import functools
 import glob
 import hashlib
 import json
@@ -19,7 +20,7 @@ from iqa_jax.databases.database import Database
 from iqa_jax.databases.mixture import Mixture, open_databases
 from iqa_jax.databases.splits import PARTS, Split
 from iqa_jax.devices import make_deterministic
-from iqa_jax.errors import UserError
+from iqa_jax.errors import UsageError, UserError
 from iqa_jax.evaluation.metrics import Metrics, srcc
 from iqa_jax.evaluation.report import render_report
 from iqa_jax.evaluation.results import Result, measure, predictions_csv, summarize
@@ -57,8 +58,7 @@ def default_workdir(config: ConfigDict) -> Path:
 
 def _begun_with(folder: Workdir) -> dict[str, Any] | None:
     """The config of the run that a workdir holds, if any."""
-    begun = checkpoints.steps(folder.split(0) / "checkpoints")
-    return folder.read("config.json") if begun else None
+    return folder.read("config.json") if folder.begun() else None
 
 
 def _settled(config: ConfigDict, folder: Workdir) -> ConfigDict:
@@ -75,17 +75,21 @@ def _settled(config: ConfigDict, folder: Workdir) -> ConfigDict:
     return config
 
 
-def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> Metrics:
+def train_and_evaluate(
+    config: ConfigDict, workdir: str | os.PathLike[str], *, shard: tuple[int, int] = (0, 1)
+) -> Metrics:
     """Trains and tests a model on each split, resuming whatever the workdir holds.
 
     Args:
         config: From `load_config`, or from `iqa_jax.configs.base_config`.
         workdir: The folder for the checkpoints, the metrics and the report.
+        shard: `(I, N)` takes every Nth split from the Ith, counting from 0. The N jobs share the
+            workdir, and the one that ends last writes the results.
 
     Returns:
-        The content of the workdir's `metrics.json`.
+        The content of the workdir's `metrics.json`; empty while other shards have splits to do.
     """
-    folder = Workdir(workdir)
+    folder = Workdir(workdir, shard)
     config = _settled(config, folder)
     if config.deterministic:
         make_deterministic()
@@ -98,32 +102,60 @@ def train_and_evaluate(config: ConfigDict, workdir: str | os.PathLike[str]) -> M
     splits = mixture.splits(config.splits, config.seed, config.protocol)
     if config.select == "best" or config.protocol.blind:
         _check_validation(mixture.parts[0].contents[mixture.own_rows(0, splits[0].validation)])
-    with folder.lock():
-        parents = folder.claim(config, mixture.fingerprint)
+    final = splits.pop() if config.protocol.name == "kfold" else None
+    if final is not None and folder.remote and shard[1] > 1:
+        raise UsageError(
+            "In a bucket, two shards might both train kfold's final model. Leave out --shard, or "
+            "put the workdir on a shared file system."
+        )
+    with folder.lock(config, mixture.fingerprint) as parents:
         begun = folder.path if checkpoints.steps(folder.split(0) / "checkpoints") else None
         trainer, sections = Trainer(config, mixture, begun, parents), list(databases)
-        final = splits.pop() if config.protocol.name == "kfold" else None
-        results: dict[str, list[Result]] = {}
-        for index, split in enumerate(splits):
-            folder.write(f"split_{index}/images.json", _names(sections, mixture, split))
-            for part, result in _run_split(trainer, folder, index, split).items():
-                results.setdefault(sections[part], []).append(result)
-        about = {"method": config.method, "preset": config.preset, "left_out": 0}
-        about["logistic"] = config.protocol.logistic
-        metrics = {key: summarize(databases[key], found, **about) for key, found in results.items()}
-        metrics["data"]["others"] = {key: metrics[key] for key in results if key != "data"}
-        if final is not None:
-            log.info("Training the final model, on the images of all folds.")
-            folder.write(f"{checkpoints.FINAL}/images.json", _names(sections, mixture, final))
-            held_out = held_out_in_folds(databases["data"], results["data"], metrics["data"])
-            trainer.train(len(splits), final, folder.path / checkpoints.FINAL, held_out=held_out)
-        for key, found in reversed(results.items()) if cluster.is_leader() else ():
-            database, home = databases[key], "" if key == "data" else f"{key}/"
-            page = render_report(database, found, metrics[key], config.to_dict())
-            folder.write(f"{home}predictions.csv", predictions_csv(database, found))
-            folder.write(f"{home}report.html", page)
-            folder.write(f"{home}metrics.json", metrics[key])
-        cluster.barrier("written")
+
+        @functools.cache
+        def run(index: int) -> dict[int, Result]:
+            folder.write(f"split_{index}/images.json", _names(sections, mixture, splits[index]))
+            return _run_split(trainer, folder, index, splits[index])
+
+        every = range(len(splits))
+        for index in (own := every[shard[0] :: shard[1]]):
+            run(index)
+        # Each job looks after its own splits are done, so the last one finds all done.
+        lacking = cluster.gather([i for i in every if i not in own and not folder.tested(i)])[0]
+        if lacking:
+            left = ", ".join(map(str, lacking))
+            log.info("This shard is done. The last one writes the results. Splits to do: %s", left)
+            return {}
+        with folder.alone("results"):  # the others' models are restored, and tested here again
+            return _conclude(trainer, folder, databases, list(map(run, every)), final)
+
+
+def _conclude(
+    trainer: Trainer,
+    folder: Workdir,
+    databases: dict[str, Database],
+    by_split: list[dict[int, Result]],
+    final: Split | None,
+) -> Metrics:
+    """Trains the `final` model of a run in folds, and writes the results."""
+    config, sections = trainer.config, list(databases)
+    results = {sections[part]: [split[part] for split in by_split] for part in by_split[0]}
+    about = {"method": config.method, "preset": config.preset, "left_out": 0}
+    about["logistic"] = config.protocol.logistic
+    metrics = {key: summarize(databases[key], found, **about) for key, found in results.items()}
+    metrics["data"]["others"] = {key: metrics[key] for key in results if key != "data"}
+    if final is not None:
+        log.info("Training the final model, on the images of all folds.")
+        folder.write(f"{checkpoints.FINAL}/images.json", _names(sections, trainer.database, final))
+        held_out = held_out_in_folds(databases["data"], results["data"], metrics["data"])
+        trainer.train(len(by_split), final, folder.path / checkpoints.FINAL, held_out=held_out)
+    for key, found in reversed(results.items()) if cluster.is_leader() else ():
+        database, home = databases[key], "" if key == "data" else f"{key}/"
+        page = render_report(database, found, metrics[key], config.to_dict())
+        folder.write(f"{home}predictions.csv", predictions_csv(database, found))
+        folder.write(f"{home}report.html", page)
+        folder.write(f"{home}metrics.json", metrics[key])
+    cluster.barrier("written")
     return metrics["data"]
 
 

@@ -43,15 +43,22 @@ class HeldFeatures:
             self._held = cluster.shared_out(read, np.arange(len(self.database)))
         return self._held
 
-    def on_devices(self, model: Model) -> jax.Array | None:
-        """A copy on each device, unless they are too large for that."""
-        if self._placed is None and (held := self(model)).nbytes <= _BYTES_ON_A_DEVICE:
+    def for_steps(self, model: Model) -> jax.Array | np.ndarray:
+        """A copy on each device; or the host's, if they are too large for that."""
+        if self._placed is None and (held := self(model)).nbytes <= _room_on_a_device():
             self._placed = jax.make_array_from_process_local_data(cluster.shardings()[0], held)
-            self._held = np.asarray(self._placed)  # on a CPU, the same memory
-        return self._placed
+            if jax.default_backend() == "cpu":
+                self._held = np.asarray(self._placed)  # the same memory
+        return self(model) if self._placed is None else self._placed
 
     def forget(self) -> None:
         self._held = self._placed = None
+
+
+def _room_on_a_device() -> int:
+    """A quarter of its memory. A CPU tells none, and would hold the features twice for a while."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return min(cluster.gather(limit // 4 or _BYTES_ON_A_DEVICE))
 
 
 def check_cacheable(model: Model, preprocessing: Preprocessing) -> None:

@@ -6,7 +6,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import jax
@@ -41,7 +41,7 @@ class Progress:
 @dataclasses.dataclass
 class Loop:
     stepper: SingleSteps | MultiSteps
-    batches: Callable[[range], Iterable[Batch]]
+    batches: Callable[[range], Generator[Batch, None, None]]
     validate: Callable[[Arrays], float | None] | None  # the validation part's SRCC
     steps: int
     validate_steps: int  # between two looks at the validation part
@@ -54,6 +54,7 @@ class Loop:
     state: State = dataclasses.field(init=False)
     selected: Arrays = dataclasses.field(init=False)
     progress: Progress = dataclasses.field(init=False)
+    _pace: float = math.inf  # the seconds for each step of the last span, in the slowest process
 
     @property
     def folder(self) -> epath.Path:
@@ -68,15 +69,17 @@ class Loop:
         todo, saved = range(self.progress.step, self.steps), time.monotonic()
         bar = progress(None, description, initial=todo.start, total=self.steps)
         scalars = scalar_writer(self.home / "tensorboard", todo.start)
-        with _deferred_signals() as caught, scalars as self._write, bar:
-            batches, spans = self.batches(todo), list(self._spans(todo.start))
+        reading = contextlib.closing(self.batches(todo))
+        with reading as batches, _deferred_signals() as caught, scalars as self._write, bar:
+            spans, began = self._spans(todo.start), time.monotonic()
             for state, terms in self.stepper(self.state, batches, spans, self.steps, self.seed):
+                pace = (time.monotonic() - began) / len(terms)
                 self.state, losses = state, list(map(self._record, terms))
                 bar.set_postfix(loss=losses[-1], refresh=False)
                 bar.update(len(losses))
                 self._select()
                 overdue = time.monotonic() - saved >= self.checkpoint_seconds
-                stop, overdue = cluster.anyone(bool(caught), overdue)
+                stop, overdue, self._pace = cluster.largest(bool(caught), overdue, pace)
                 if stop or overdue or self.progress.finished:
                     self._save()
                     saved = time.monotonic()
@@ -84,13 +87,17 @@ class Loop:
                     step = self.progress.step
                     log.warning("Stopped and saved at step %d. The same command resumes.", step)
                     raise cluster.Stopped(128 + (caught[0] if caught else signal.SIGTERM))
+                began = time.monotonic()
         return self.selected, self.progress
 
     def _spans(self, step: int) -> Iterator[range]:
-        """The steps from `step` on, cut wherever the state may have to be validated or saved."""
-        longest = 1 if self.checkpoint_seconds < 1 else self.stepper.longest
+        """The steps from `step` on, cut wherever the state may have to be validated or saved.
+
+        The losses are looked at, and the processes agree whether to stop, only between two spans.
+        """
         between = self.validate_steps if self.validate else self.steps
         while step < self.steps:
+            longest = 1 if self.checkpoint_seconds < 1 else self.stepper.longest(self._pace)
             end = min(step + longest, (step // between + 1) * between, self.steps)
             yield range(step, end)
             step = end

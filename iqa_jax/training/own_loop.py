@@ -18,8 +18,8 @@ from iqa_jax.labels import Labels
 from iqa_jax.methods.base import find_method
 from iqa_jax.training.batches import (
     READ_AHEAD,
+    Draws,
     RandomViews,
-    batch_of_step,
     split_seed,
     steps_per_epoch,
 )
@@ -134,8 +134,8 @@ def load_batches(
 
     if part != "train":
         return Batches(in_order, -(-len(rows) // batch_size), mixture, labels, rows)
-    drawn = batch_of_step(
-        RandomViews(mixture, views),
+    load = RandomViews(mixture, views, settings.input.memory_gb)
+    draws = Draws(
         labels,
         rows,
         find_method(settings.method).sampler,
@@ -144,7 +144,7 @@ def load_batches(
     )
     epoch = steps_per_epoch(len(rows), batch_size)
     steps = epochs * epoch if epochs else settings.max_steps or settings.epochs * epoch
-    return Batches(lambda step: _padded(*drawn(step)), steps, mixture, labels, rows)
+    return Batches(lambda step: _padded(*draws.batch(load, step)), steps, mixture, labels, rows)
 
 
 def _split(mixture: Mixture, config: ConfigDict, index: int) -> Split:

@@ -112,13 +112,14 @@ def make_step(model: Model, loss: Loss, spec: OptimizerSpec) -> jax.stages.Wrapp
 def make_steps(model: Model, loss: Loss, spec: OptimizerSpec) -> Callable[..., tuple[State, Terms]]:
     """The first `count` of a stack of batches of rows of `features`; and a stack of their terms.
 
-    `count` is traced, so a step's result does not depend on which steps it is taken with.
+    Without `features`, the batches hold the features themselves. `count` is traced, so a step's
+    result does not depend on which steps it is taken with.
     """
     # Jitted, so that it is traced once.
     train_step = jax.jit(_plain_step(model, loss, spec), static_argnames=spec.static)
 
     def train_steps(
-        features: jax.Array,
+        features: jax.Array | None,
         state: State,
         batches: Batch,
         count: Any,
@@ -127,8 +128,9 @@ def make_steps(model: Model, loss: Loss, spec: OptimizerSpec) -> Callable[..., t
         seed: Any,
     ) -> Any:
         def take(index: Any, state: State) -> tuple[State, Terms]:
-            rows, labels = jax.tree.map(lambda stack: stack[index], batches)
-            inputs = features.at[rows].get(mode="promise_in_bounds")
+            inputs, labels = jax.tree.map(lambda stack: stack[index], batches)
+            if features is not None:
+                inputs = features.at[inputs].get(mode="promise_in_bounds")
             return train_step(state, Batch(inputs, labels), first + index, steps, seed)
 
         def take_and_note(index: Any, so_far: tuple[State, Terms]) -> tuple[State, Terms]:

@@ -54,7 +54,11 @@ class Trainer:
     ):
         """`begun` is the workdir, if it has checkpoints already. `parents` are by their role."""
         if config.batch_size % jax.device_count():
-            raise UsageError(f"batch_size must be a multiple of the {jax.device_count()} devices.")
+            raise UsageError(
+                f"batch_size must be a multiple of the {jax.device_count()} devices, and is "
+                f"{config.batch_size}. To keep it, give each GPU or host its own splits: start N "
+                "jobs with `--shard I/N --num-processes 1` and one workdir, as docs/gpus.sh does."
+            )
         warn_of_unused_gpu()
         self.config, self.database = config, database
         self.method = find_method(config.method)
@@ -79,7 +83,7 @@ class Trainer:
         self.evaluator = Evaluator(
             database, self.labels, self.preprocessing, self.features if self.cached else None
         )
-        self.views = RandomViews(database, self.preprocessing)
+        self.views = RandomViews(database, self.preprocessing, config.input.memory_gb)
         self.backbone, self.origin = None, None
         if name := config.backbone.name:
             pretrained = config.backbone.pretrained
@@ -111,6 +115,7 @@ class Trainer:
             self.method.sampler,
             batch_size=config.batch_size,
             seed=seed,
+            workers=config.input.workers,
             shard=(jax.process_index(), jax.process_count()),
         )
         named = named_variables(model)
@@ -150,13 +155,12 @@ class Trainer:
         self, model: Model, trainee: Model
     ) -> tuple[SingleSteps | MultiSteps, Loader | None]:
         """How to take the steps, and what loads the inputs for that."""
-        placed = self.features.on_devices(model) if self.cached else None
-        make = make_step if placed is None else make_steps
+        make = make_steps if self.cached else make_step
         self._train_step = self._train_step or make(trainee, self.loss, self.optimizer_spec)
-        if placed is not None:
-            return MultiSteps(self._train_step, placed), None
-        load = (lambda row, rng: self.features(model)[row]) if self.cached else self.views
-        return SingleSteps(self._train_step), load
+        if not self.cached:
+            return SingleSteps(self._train_step), self.views
+        features = self.features.for_steps(model)
+        return MultiSteps(self._train_step, features, self.config.batch_size), None
 
     def baseline(self, index: int, split: Split) -> np.ndarray | None:
         """The MOS that the model `init` gives the test images, if it is at hand and can score."""

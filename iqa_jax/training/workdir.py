@@ -1,4 +1,7 @@
-"""A run's folder. It belongs to one config and one set of images, and to one run at a time."""
+"""A run's folder. It belongs to one config and one set of images, and to one run at a time.
+
+Several jobs may share that run, each with its own splits.
+"""
 
 import contextlib
 import json
@@ -31,13 +34,36 @@ _HOW = r"checkpoint_seconds|remat|deterministic|input\.\w+"
 _FREE_KEYS = rf"{_HOW}|protocol\.logistic|{_PATHS}|{_READING}"
 
 
+class BusyError(UserError):
+    """Another job has the workdir, until it ends."""
+
+
 class Workdir:
-    def __init__(self, path: Any):
-        self.path = epath.Path(path).expanduser()
+    def __init__(self, path: Any, shard: tuple[int, int] = (0, 1)):
+        """`shard` is this job's index, and the number of jobs that divide the run's splits."""
+        if not 0 <= shard[0] < shard[1]:
+            raise UsageError(f"shard is (I, N) with I from 0 to N-1, such as (0, 4); not {shard}.")
+        self.path, self.shard = epath.Path(path).expanduser(), shard
         self.remote = storage.is_remote(self.path)
 
     def split(self, index: int) -> epath.Path:
         return self.path / f"split_{index}"
+
+    def begun(self) -> bool:
+        """Whether any split has a checkpoint."""
+        return any(map(checkpoints.steps, self._checkpoint_folders()))
+
+    def tested(self, index: int) -> bool:
+        """Whether a job has done all of this split's work."""
+        home = self.split(index)
+        if checkpoints.HELD_OUT not in storage.names(home):
+            return False
+        card = checkpoints.newest_card(home / "checkpoints")
+        return bool(card and card["progress"]["finished"])
+
+    def _checkpoint_folders(self) -> list[epath.Path]:
+        names = (name for name in storage.names(self.path) if re.fullmatch(r"split_\d+", name))
+        return [self.path / name / "checkpoints" for name in sorted(names)]
 
     def write(self, name: str, content: Any) -> None:
         """Text, or anything else as JSON. Only one process writes."""
@@ -57,8 +83,12 @@ class Workdir:
             ) from error
 
     @contextlib.contextmanager
-    def lock(self) -> Iterator[None]:
-        """The system frees the lock however the run ends. Object stores have no such lock."""
+    def lock(self, config: ConfigDict | None = None, data: str = "") -> Iterator[dict[str, Parent]]:
+        """The system frees the lock however the run ends. Object stores have no such lock.
+
+        With `config`, and the database's fingerprint as `data`, it claims the workdir for that run,
+        and yields the run's parents by role.
+        """
         if self.remote and re.search(r"[][*?]", str(self.path)):
             # fsspec deletes and moves by pattern, so pruning could reach another run's files.
             raise UsageError(f"{self.path}: a workdir in a bucket cannot have [, ], * or ? in it.")
@@ -69,21 +99,57 @@ class Workdir:
                 f"The processes have different workdirs:\n{listed(sorted(paths), 4)}\n"
                 "Give them the same one; or, for separate runs, pass --num-processes 1."
             )
+        if len(set(cluster.gather(str(self.shard)))) > 1:
+            raise UsageError(
+                "The processes have joined, but have different shards. For independent jobs, "
+                "pass --num-processes 1."
+            )
         storage.check_name(self.path)
         storage.make_folder(self.path)
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._without_siblings())
-            busy = False
-            if cluster.is_leader() and not self.remote:
-                try:
-                    stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
-                except filelock.Timeout:
-                    busy = True
-            if any(cluster.gather(busy)):
-                raise UserError(
-                    f"Another run is using {self.path}. Wait, or pass another --workdir."
-                )
+            with self.alone("entering"):
+                others = cluster.gather(self._running() if self._locks else [])[0]
+                for index, count in others:
+                    if index == self.shard[0] or count != self.shard[1]:
+                        role = f", as shard {index}/{count}" * (count > 1)
+                        raise BusyError(
+                            f"Another run is using {self.path}{role}. Wait, or pass another "
+                            "--workdir."
+                        )
+                if self._locks:
+                    stack.enter_context(self._lock_of(*self.shard))
+                parents = {} if config is None else self._claim(config, data, bool(others))
+            yield parents
+
+    @contextlib.contextmanager
+    def alone(self, task: str) -> Iterator[None]:
+        """Of the jobs that share the workdir, one at a time is in the block for this `task`."""
+        lock = filelock.FileLock(self.path / f".{task}.lock") if self._locks else None
+        with lock or contextlib.nullcontext():
+            cluster.barrier(task)
             yield
+
+    @property
+    def _locks(self) -> bool:
+        return cluster.is_leader() and not self.remote
+
+    def _lock_of(self, index: int, count: int) -> filelock.BaseFileLock:
+        name = ".lock" if count == 1 else f".shard-{index}-of-{count}.lock"
+        return filelock.FileLock(self.path / name, timeout=0)
+
+    def _running(self) -> list[tuple[int, int]]:
+        """The shards whose locks are held. A job that has all splits is the shard 0 of 1."""
+        names = storage.names(self.path)
+        found = filter(None, (re.fullmatch(r"\.shard-(\d+)-of-(\d+)\.lock", n) for n in names))
+        running = []
+        for shard in [(0, 1), *sorted((int(match[1]), int(match[2])) for match in found)]:
+            try:
+                with self._lock_of(*shard):
+                    pass
+            except filelock.Timeout:
+                running.append(shard)
+        return running
 
     @contextlib.contextmanager
     def _without_siblings(self) -> Iterator[None]:
@@ -95,36 +161,32 @@ class Workdir:
         if launch is None or cluster.service():
             yield
             return
-        prefix = f".job-{zlib.crc32(launch.job.encode()):x}-"
+        job = f"{launch.job} {self.shard}"
+        prefix = f".job-{zlib.crc32(job.encode()):x}-"
         mark = self.path / f"{prefix}{launch.process}"
         storage.write(mark, b"")
         try:
             if any(n.startswith(prefix) for n in storage.names(self.path) - {mark.name}):
                 raise UsageError(
                     f"{launch.name} started several processes that have not joined, and they "
-                    f"share {self.path}. Give each its own workdir, or let them join: in Python, "
-                    "by calling jax.distributed.initialize() first."
+                    f"share {self.path}. Give each its own workdir or --shard, or let them join: "
+                    "in Python, by calling jax.distributed.initialize() first."
                 )
             yield
         finally:
             with contextlib.suppress(OSError):
                 mark.unlink()
 
-    def claim(self, config: ConfigDict, data: str) -> dict[str, Parent]:
-        """A workdir without checkpoints is free to take. Returns the run's parents, by role.
-
-        `data` is the database's fingerprint.
-        """
+    def _claim(self, config: ConfigDict, data: str, in_use: bool) -> dict[str, Parent]:
+        """A workdir without checkpoints is free to take, unless other shards are using it."""
         keys = json.loads(config.to_json())
         first_keys, first_data = cluster.gather((keys, data))[0]
         if changes := _changes(first_keys, keys, first_data == data, _PATHS):
             raise UsageError(f"The first process differs from this one in:\n{listed(changes)}")
-        present = storage.names(self.path)
-        splits = (name for name in sorted(present) if re.fullmatch(r"split_\d+", name))
-        folders = [self.path / name / "checkpoints" for name in splits]
-        parents = parents_of(config)
-        if any(map(checkpoints.steps, folders)):
-            cards = filter(None, map(checkpoints.newest_card, folders if parents else ()))
+        present, parents = storage.names(self.path), parents_of(config)
+        if begun := self.begun():
+            folders = self._checkpoint_folders() if parents else ()
+            cards = filter(None, map(checkpoints.newest_card, folders))
             parents = parents_of(config, next((c["parents"] for c in cards if "parents" in c), {}))
             self._check(keys, data, parents)
         elif "run.json" not in present:
@@ -133,6 +195,15 @@ class Workdir:
                     raise UsageError(
                         f"{self.path} has a {name} that is not ours. Pass another --workdir."
                     )
+        # In a bucket no lock tells of other shards.
+        if in_use or (self.remote and self.shard[1] > 1 and not begun and "config.json" in present):
+            same_data = self.read("run.json")["data"] == data
+            free = _FREE_KEYS + "|init|teacher" * begun  # which `_check` has compared
+            if changes := _changes(self.read("config.json"), keys, same_data, free):
+                raise UsageError(
+                    f"The other shards in {self.path} differ in:\n{listed(changes)}\n"
+                    "Give all the same config, or pass another --workdir."
+                )
         cluster.barrier("checked")
         run = {"format": checkpoints.FORMAT, "version": iqa_jax.__version__, "data": data}
         self.write("run.json", run)

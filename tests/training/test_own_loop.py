@@ -18,7 +18,7 @@ def test_the_batches_are_those_that_the_trainer_sees(rated, tmp_path, monkeypatc
 
     def spy(*arguments, **options):
         seen[:] = batches(*arguments, **options)
-        return seen
+        yield from seen
 
     monkeypatch.setattr(trainer, "training_batches", spy)
     config = tiny_config(rated, "dfss", splits=2, max_steps=3, seed=5)  # it has a sampler

@@ -15,6 +15,7 @@ from iqa_jax.evaluation.published import published
 from iqa_jax.evaluation.study_table import Line, Table
 from iqa_jax.training.studies import plans, running
 from iqa_jax.training.studies.files import read_study, shipped_studies
+from iqa_jax.training.workdir import BusyError
 from tests.helpers import BACKBONES, FIXTURES, flags, read_csv, read_json, small
 
 STUDY = """
@@ -73,7 +74,8 @@ def test_a_study_runs_resumes_and_marks_what_did_not_run(rated, tmp_path, monkey
     assert main([*words, *data, "--shard", "1/2"]) == 1
     lacking = ["not run: no live"] * 2
     assert statuses() == ["not finished", "failed", *lacking, "not finished", "failed"]
-    assert main([*words, *data, "--shard", "0/2"]) == 0
+    assert [path.parent.name for path in tmp_path.glob("runs/*/*/held_out.json")] == ["split_1"]
+    assert main([*words, *data, "--shard", "0/2"]) == 1
     assert statuses() == ["done", "failed", *lacking, "done", "failed"]
     own, _, absent, _, across, _ = table = read_csv(tmp_path / "mine.csv")
     (metrics,) = tmp_path.glob("runs/*/metrics.json")
@@ -82,9 +84,15 @@ def test_a_study_runs_resumes_and_marks_what_did_not_run(rated, tmp_path, monkey
     assert across["splits"] == "2" and across["plcc"] != own["plcc"]
     assert "no_such_weights" in (tmp_path / "mine.html").read_text()
 
-    for work in ("train_and_evaluate", "evaluate_scorers"):
-        monkeypatch.setattr(running, work, lambda *_: pytest.fail("ran again"))
-    assert main([*words, *data, "--shard", "0/2"]) == 0
+    train = running.train_and_evaluate
+
+    def only_the_missing(config, *arguments, **options):
+        assert "no_such" in config.backbone.name
+        return train(config, *arguments, **options)
+
+    monkeypatch.setattr(running, "train_and_evaluate", only_the_missing)
+    monkeypatch.setattr(running, "evaluate_scorers", lambda *_: pytest.fail("ran again"))
+    assert main([*words, *data, "--shard", "0/2"]) == 1
     assert read_csv(tmp_path / "mine.csv") == table
     (other / "labels_image.csv").write_text("\n".join(rows[:-1]))
     with pytest.raises(pytest.fail.Exception):
@@ -103,8 +111,17 @@ def test_rows_vary_and_share_their_runs_and_pretraining(tmp_path, monkeypatch):
     cells = plans.plan(study, plans.Setting(tmp_path, {}, "quick", {"splits": 4}))
     assert study.rows[3].name == "epochs=3, model.use_edges=False"
     assert (cells[3].run.config.epochs, cells[3].run.config.model.use_edges) == (3, False)
-    shares = [{cell.run.folder for cell in running.share(cells, i, 3)} for i in range(3)]
-    assert [len(each) for each in shares] == [2, 1, 1] and len(set().union(*shares)) == 4
+    for jobs, most in ((3, 6), (8, 2), (16, 1), (20, 1)):
+        shares = [
+            [
+                (run, split)
+                for run, (first, count) in shards.items()
+                for split in range(first, 4, count)
+            ]
+            for shards in (running.share(cells, job, jobs) for job in range(jobs))
+        ]
+        assert max(map(len, shares)) == most
+        assert sum(map(len, shares)) == len(set().union(*shares)) == 4 * 4
     plain = read_study(study_file(tmp_path, text.partition("vary")[0]))
     assert (
         plans.plan(plain, plans.Setting(tmp_path, {}, "quick"))[0].run.folder == cells[0].run.folder
@@ -112,7 +129,15 @@ def test_rows_vary_and_share_their_runs_and_pretraining(tmp_path, monkeypatch):
 
     trained = []
     monkeypatch.setattr(running, "open_databases", lambda config: {})
-    monkeypatch.setattr(running, "train_and_evaluate", lambda c, _: trained.append(c) or OUTCOME)
+    monkeypatch.setattr(running, "_PAUSE_SECONDS", 0)
+    refusals = [BusyError("Another study has it.")]
+
+    def train(config, folder, shard):
+        if refusals:
+            raise refusals.pop()
+        return trained.append(config) or OUTCOME
+
+    monkeypatch.setattr(running, "train_and_evaluate", train)
     assert running.carry_out(cells[:2], plans.Setting(tmp_path, {})) == 0
     first, *others = trained
     assert (first.method, first.preset, first.splits) == ("graph_iqa_pretrain", "quick", 1)

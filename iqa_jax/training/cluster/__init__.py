@@ -47,11 +47,11 @@ def gather(value: T) -> list[T]:
     return [json.loads(text) for _, text in sorted(client.key_value_dir_get(folder))]
 
 
-def anyone(*flags: bool) -> list[bool]:
-    """Each flag, true if it is true in any process."""
+def largest(*numbers: float) -> list[float]:
+    """Each number's largest value in any process."""
     if jax.process_count() == 1:
-        return list(flags)
-    return multihost_utils.process_allgather(np.array(flags)).any(0).tolist()
+        return list(numbers)
+    return multihost_utils.process_allgather(np.array(numbers, np.float32)).max(0).tolist()
 
 
 def shared_out(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:

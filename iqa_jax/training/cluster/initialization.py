@@ -113,7 +113,7 @@ def _connect_devices() -> None:
         )
     if len(set(counts := cluster.gather(jax.local_device_count()))) > 1:
         raise UserError(f"The processes have {counts} devices. Give each the same number.")
-    cluster.anyone(True)
+    cluster.largest(0)
     replicated, by_row = cluster.shardings()
     rows = cluster.place(np.zeros(jax.local_device_count()), by_row)
     jax.jit(lambda x: x.sum(), out_shardings=replicated)(rows).block_until_ready()

@@ -75,7 +75,7 @@ def find_launch(
             raise UsageError(
                 f"{launch.name} started {launch.processes} processes, and does not tell them where "
                 "the first one is. Pass --coordinator HOST:PORT, with its host and any free port; "
-                "or, for separate runs in separate workdirs, --num-processes 1."
+                "or, for separate runs or shards, --num-processes 1."
             )
         coordinator = f"127.0.0.1:{61440 + zlib.crc32(launch.job.encode()) % 4096}"  # JAX's range
     return dataclasses.replace(launch, coordinator=coordinator)

@@ -1,8 +1,10 @@
 """Carry out a study's runs, and keep each outcome in a small file beside its run."""
 
 import functools
+import itertools
 import json
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,27 +23,49 @@ from iqa_jax.scoring.scorer import load
 from iqa_jax.training.experiment import train_and_evaluate
 from iqa_jax.training.studies.files import Study
 from iqa_jax.training.studies.plans import Cell, Run, Setting
+from iqa_jax.training.workdir import BusyError
+
+Shard = tuple[int, int]
 
 FORMAT = 2  # it adds each distortion's figures, and a blind run's validation figures
 _KEPT = (*METRICS, "images", "train_images", "test_digest", "by_distortion")  # of each split
+_WHOLE = 0, 1
+_PAUSE_SECONDS = 30
 _BLIND = "These figures are on the validation parts, since protocol.blind hides the test parts."
 
 
-def share(cells: Sequence[Cell], index: int, count: int) -> list[Cell]:
-    """Those that can run, of every `count`th run. Cells that test one run stay together."""
-    ready = [cell for cell in cells if not cell.lacking]
-    own = list(dict.fromkeys(cell.run.folder for cell in ready))[index::count]
-    return [cell for cell in ready if cell.run.folder in own]
+def share(cells: Sequence[Cell], index: int, count: int) -> dict[Path, Shard]:
+    """Deals the splits of all runs out in turn. Returns a job's shard of each run that it has."""
+    shards, dealt = {}, 0
+    for folder, run in {c.run.folder: c.run for c in cells if not c.lacking}.items():
+        protocol = run.config.protocol
+        splits = protocol.folds if protocol.name == "kfold" else run.config.splits
+        if protocol.name == "leave_one_distortion_out":  # only the database knows how many
+            splits = count
+        if (first := (index - dealt) % count) < splits:
+            shards[folder] = first, min(count, splits)
+        dealt += splits
+    return shards
 
 
-def carry_out(cells: Sequence[Cell], setting: Setting) -> int:
-    """A cell that fails does not stop the others. Returns how many did."""
-    failures = 0
+def carry_out(
+    cells: Sequence[Cell], setting: Setting, shards: Mapping[Path, Shard] | None = None
+) -> int:
+    """A cell that fails does not stop the others. Returns how many did.
+
+    Of a run that `shards` divides, the job that ends last records the outcome, and tests it.
+    """
+    failures, left_to_others = 0, set()
     for number, cell in enumerate(cells, 1):
+        if (folder := cell.run.folder) in left_to_others:
+            continue
         log.info("[%d/%d] %s, %s", number, len(cells), cell.database, cell.row.name)
         try:
-            newer = cell.distortion or cell.run.config.protocol.blind
-            trained = _train(cell.run, least := 2 if newer else 1)
+            least = 2 if cell.distortion or cell.run.config.protocol.blind else 1
+            trained = _train(cell.run, least, (shards or {}).get(folder, _WHOLE))
+            if trained is None:
+                left_to_others.add(folder)
+                continue
             if cell.tested:
                 database = open_database(cell.tested, path=setting.path_of(cell.tested))
                 test = functools.partial(_test, cell.run, database)
@@ -86,12 +110,16 @@ def _of_distortion(splits: list[Metrics], name: str) -> list[Metrics]:
     ]
 
 
-def _train(run: Run, least_format: int = 1) -> Any:
-    """Returns all that the run's result depends on."""
+def _train(run: Run, least_format: int = 1, shard: Shard = _WHOLE) -> Any:
+    """Returns all that the run's result depends on; or None, if other shards have yet to end."""
     earlier = run.pretraining and _train(run.pretraining)
     fingerprints = [db.fingerprint for db in open_databases(run.config.to_dict()).values()]
     inputs = [_as_recorded(run), fingerprints, earlier]
-    _once(_file(run), inputs, lambda: _own_figures(run), least_format)
+    work = functools.cache(lambda: _own_figures(run, shard))
+    if shard != _WHOLE and not _is_current(_file(run), inputs, least_format) and not work():
+        jax.clear_caches()
+        return None
+    _once(_file(run), inputs, work, least_format)
     return inputs
 
 
@@ -104,9 +132,22 @@ def _as_recorded(run: Run) -> dict[str, Any]:
     return recorded if same else config
 
 
-def _own_figures(run: Run) -> Metrics:
-    metrics = train_and_evaluate(run.config, run.folder)
-    if not run.config.protocol.blind:
+def _when_free(run: Run, shard: Shard) -> Metrics:
+    """Another study in the workdir may have this run too, and divide it in another way."""
+    for waits in itertools.count():
+        try:
+            metrics = train_and_evaluate(run.config, run.folder, shard=shard)
+            break
+        except BusyError:
+            if not waits:
+                log.info("Waiting for the job that is running %s", run.folder)
+            time.sleep(_PAUSE_SECONDS)
+    return metrics
+
+
+def _own_figures(run: Run, shard: Shard) -> Metrics:
+    metrics = _when_free(run, shard)
+    if not (metrics and run.config.protocol.blind):
         return metrics
     splits = [split | split["validation"] for split in metrics["splits"]]
     advice = "" if splits[0]["images"] else "There are none: set protocol.validation, say to 0.1."
@@ -128,8 +169,7 @@ def _once(path: Path, inputs: Any, work: Callable[[], Metrics], least_format: in
         log.info("Waiting for the job that is running %s", path.parent.parent)
         lock.acquire()
     try:
-        stored = _read(path)
-        if stored.get("inputs") != inputs or stored["format"] < least_format:
+        if not _is_current(path, inputs, least_format):
             metrics = work()
             splits = [{key: s[key] for key in _KEPT if key in s} for s in metrics["splits"]]
             outcome = {
@@ -142,6 +182,11 @@ def _once(path: Path, inputs: Any, work: Callable[[], Metrics], least_format: in
             jax.clear_caches()  # or a long study's compiled programs would fill the memory
     finally:
         lock.release()
+
+
+def _is_current(path: Path, inputs: Any, least_format: int) -> bool:
+    stored = _read(path)
+    return stored.get("inputs") == inputs and stored["format"] >= least_format
 
 
 def _file(run: Run, tested: str = "") -> Path:
