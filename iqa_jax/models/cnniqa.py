@@ -68,6 +68,14 @@ class CNNIQA(Model):
             3x3, with 1 added to the deviation of pixels on 0..1. "full" has windows of 7x7, and
             adds one grey level.
         rngs: For the initial weights and for dropout.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> model = models.CNNIQA(rngs=nnx.Rngs(0))
+        >>> model(jnp.ones((2, 16, 32, 32, 3))).mos.shape
+        (2,)
     """
 
     def __init__(

@@ -54,6 +54,16 @@ class DBCNN(Model):
         width: The last layers' channels in the second stream, `encoder.second_stream`. It starts at
             random here; the paper pretrains it to tell synthetic distortions apart.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.VGG(rngs=rngs)
+        >>> model = models.DBCNN(backbone, rngs=rngs)
+        >>> model(jnp.ones((2, 224, 224, 3))).mos.shape
+        (2,)
     """
 
     def __init__(self, backbone: Backbone, *, width: int = 128, rngs: nnx.Rngs):

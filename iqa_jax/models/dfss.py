@@ -162,6 +162,14 @@ class DFSSIQA(Model):
         deviation_floor: Added to the deviation that standardises features for the MMD (Eq. 5).
         output_scale: The length of the scale that the last layer works on.
         rngs: For the initial weights, and for the normal samples that the MMD loss compares with.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> model = models.DFSSIQA(rngs=nnx.Rngs(0))
+        >>> model(jnp.ones((2, 16, 32, 32, 3))).mos.shape
+        (2,)
     """
 
     def __init__(

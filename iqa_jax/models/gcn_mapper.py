@@ -176,6 +176,17 @@ class LabelMapperNetwork(Model):
         feature_length: The length that each image's features are brought to. The paper leaves them
             as they are, as 0 does, and large ones then saturate the softmax within a few steps.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> graph = models.label_graph([[0.6, 0.4, 0, 0, 0], [0, 0.1, 0.3, 0.4, 0.2]])
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=rngs)
+        >>> model = models.LabelMapperNetwork(backbone, graph, rngs=rngs)
+        >>> model(jnp.ones((2, 448, 448, 3))).distribution.shape
+        (2, 5)
     """
 
     def __init__(

@@ -93,6 +93,16 @@ class GraphIQA(Model):
         use_edges: Whether it reads the edges. With neither, it reads the backbone's features.
         gaussian: Whether training draws the score from a predicted Gaussian (Eq. 8).
         rngs: For the initial weights, and for that noise.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=rngs)
+        >>> model = models.GraphIQA(backbone, rngs=rngs)
+        >>> model(jnp.ones((2, 224, 224, 3))).mos.shape
+        (2,)
     """
 
     def __init__(
@@ -219,6 +229,16 @@ class GraphIQAPretraining(Model):
         signed_degrees: Whether the type network's degrees are plain sums of the edges, as in the
             authors' code, where they can give NaN. Otherwise they sum magnitudes.
         rngs: For the initial weights, and for the noise of the level predictor.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=rngs)
+        >>> model = models.GraphIQAPretraining(backbone, rngs=rngs)
+        >>> model(jnp.ones((12, 224, 224, 3))).extras["levels"].shape
+        (3, 1, 4)
     """
 
     def __init__(

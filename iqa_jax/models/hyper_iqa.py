@@ -101,6 +101,16 @@ class HyperIQA(Model):
         size: The side of every view, a multiple of 32.
         width: The channels of the content map.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=rngs)
+        >>> model = models.HyperIQA(backbone, rngs=rngs)
+        >>> model(jnp.ones((2, 224, 224, 3))).mos.shape
+        (2,)
     """
 
     def __init__(self, backbone: Backbone, *, size: int = 224, width: int = 112, rngs: nnx.Rngs):

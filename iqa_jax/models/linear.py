@@ -31,6 +31,16 @@ class LinearRegressor(Model):
         backbone: Any backbone.
         pooling: The paper averages the last stage.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=rngs)
+        >>> model = models.LinearRegressor(backbone, rngs=rngs)
+        >>> model(jnp.ones((2, 224, 224, 3))).mos.shape
+        (2,)
     """
 
     def __init__(self, backbone: Backbone, *, pooling: Pooling = LAST_AVERAGE, rngs: nnx.Rngs):

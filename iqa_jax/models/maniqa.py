@@ -173,6 +173,16 @@ class MANIQA(Model):
         straight_through: Whether gradients skip the ReLU on the scores. In the authors' code they
             do not, so a step that takes all scores below zero ends the learning.
         rngs: For the initial weights and for dropout.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> backbone = models.VisionTransformer(patch=8, grid=28, rngs=rngs)
+        >>> model = models.MANIQA(backbone, rngs=rngs)
+        >>> model(jnp.ones((2, 224, 224, 3))).mos.shape
+        (2,)
     """
 
     def __init__(

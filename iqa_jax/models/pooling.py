@@ -90,6 +90,14 @@ class PooledStages(nnx.Module):
         stages: How many of the last stages are pooled. 0 pools all.
         attended: Whether a fifth statistic follows: a transformer's mean, weighted by the
             attention of its class token.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> encoder = models.PooledStages(models.ResNet(depths=(1, 1, 1, 1), rngs=nnx.Rngs(0)))
+        >>> encoder(jnp.ones((2, 224, 224, 3))).shape
+        (2, 3, 3840)
     """
 
     def __init__(

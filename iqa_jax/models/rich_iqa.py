@@ -154,6 +154,15 @@ class RichIQA(Model):
         memory_weight: The memory's share of the logits. 0 leaves the memory out.
         transpose: As for `GatedMemoryGCN`.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> model = models.RichIQA(models.CvT(depths=(1, 1, 1), rngs=rngs), rngs=rngs)
+        >>> model(jnp.ones((2, 384, 384, 3))).distribution.shape
+        (2, 5)
     """
 
     def __init__(

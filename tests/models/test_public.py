@@ -18,6 +18,11 @@ from tests.models.public import CASES, forward, vgg
 from tests.training.processes import finish, started
 
 PUBLIC = {name: getattr(models, name) for name in models.__all__}
+WHOLE = {
+    name
+    for name, x in PUBLIC.items()
+    if inspect.isclass(x) and issubclass(x, (models.Model, models.Backbone, models.PooledStages))
+}
 
 
 def same(first, second):
@@ -92,7 +97,18 @@ def test_a_batch_may_be_sharded_over_four_devices():
 @pytest.mark.parametrize("name", [name for name, x in PUBLIC.items() if ">>>" in x.__doc__])
 def test_the_references_examples_hold(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(PUBLIC[name], globs={})
-    assert doctest.DocTestRunner().run(example).failed == 0
+
+    def check():
+        assert doctest.DocTestRunner().run(example).failed == 0
+
+    if name in WHOLE:
+        jax.eval_shape(check)  # their examples show only shapes
+    else:
+        check()
+
+
+def test_each_network_has_an_example():
+    assert {name for name in WHOLE if ">>>" not in PUBLIC[name].__doc__} == {"Model", "Backbone"}
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,15 @@ class AlexNet(Backbone):
     Args:
         widths: The channels of the five convolutions.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.AlexNet(rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (3, (2, 13, 13, 256))
     """
 
     def __init__(self, widths: Sequence[int] = (64, 192, 384, 256, 256), *, rngs: nnx.Rngs):

@@ -15,6 +15,16 @@ class ConcatenatedBackbones(Backbone):
 
     Args:
         members: The backbones.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> rngs = nnx.Rngs(0)
+        >>> members = [models.AlexNet(rngs=rngs), models.VGG(rngs=rngs)]
+        >>> stages = models.ConcatenatedBackbones(members)(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (8, (2, 14, 14, 512))
     """
 
     def __init__(self, members: list[Backbone]):

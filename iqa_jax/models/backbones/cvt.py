@@ -99,6 +99,15 @@ class CvT(Backbone):
         quick_gelu: Whether the activation is x * sigmoid(1.702 x), as in the authors' code and in
             RichIQA's, or the exact GELU, as in transformers.
         rngs: For the initial weights, and for dropping branches.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.CvT(depths=(1, 1, 1), rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (3, (2, 14, 14, 384))
     """
 
     def __init__(

@@ -59,6 +59,15 @@ class DenseNet(Backbone):
         growth: The channels that each layer adds.
         stem_width: The channels of the first convolution.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.DenseNet(depths=(2, 2, 2, 2), rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (4, (2, 7, 7, 128))
     """
 
     after_stages = ("norm",)

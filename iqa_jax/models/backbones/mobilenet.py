@@ -51,6 +51,15 @@ class MobileNet(Backbone):
     Args:
         widths: The channels of the stem, of each of the 17 blocks, and of the last convolution.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.MobileNet(rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (4, (2, 7, 7, 1280))
     """
 
     def __init__(self, widths: Sequence[int] = _WIDTHS, *, rngs: nnx.Rngs):

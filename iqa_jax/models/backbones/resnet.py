@@ -51,6 +51,15 @@ class ResNet(Backbone):
         bottleneck: Whether a block has three convolutions, as from ResNet-50 on, or two.
         stem_width: The channels of the first convolution.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.ResNet(depths=(1, 1, 1, 1), rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (4, (2, 7, 7, 2048))
     """
 
     def __init__(

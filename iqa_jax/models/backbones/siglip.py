@@ -58,6 +58,15 @@ class SigLIP(Backbone):
         grid: How many patches along a side have a position embedding. Other sizes resample them.
         epsilon: That of the layer normalisation.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.SigLIP(rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (12, (2, 14, 14, 768))
     """
 
     has_class_token = True

@@ -133,6 +133,15 @@ class Swin(Backbone):
         heads: The attention heads of each stage.
         window: The side of the windows within which positions attend to each other.
         rngs: For the initial weights, and for dropping branches.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.Swin(depths=(2, 2, 2, 2), rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (4, (2, 7, 7, 768))
     """
 
     after_stages = ("norm",)

@@ -31,6 +31,15 @@ class VGG(Backbone):
         depths: The number of convolutions in each stage.
         widths: The channels of each stage.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.VGG(rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (5, (2, 14, 14, 512))
     """
 
     def __init__(

@@ -118,6 +118,15 @@ class VisionTransformer(Backbone):
         dinov2: Whether it has DINOv2's layer scales and pixel normalisation (Oquab et al. 2024).
         epsilon: That of the layer normalisation.
         rngs: For the initial weights.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from flax import nnx
+        >>> from iqa_jax import models
+        >>> backbone = models.VisionTransformer(rngs=nnx.Rngs(0))
+        >>> stages = backbone(jnp.ones((2, 224, 224, 3)))
+        >>> len(stages), stages[-1].shape
+        (12, (2, 14, 14, 768))
     """
 
     has_class_token = True
