@@ -14,6 +14,7 @@ from scipy import stats
 
 from iqa_jax.errors import UserError
 from iqa_jax.evaluation.metrics import Metrics, spread
+from iqa_jax.evaluation.results import FORMAT
 from iqa_jax.evaluation.text import figure, table
 from iqa_jax.labels import Scale
 from iqa_jax.scoring.rows import printable
@@ -102,6 +103,8 @@ def _read(workdir: str) -> _Run:
     file = path if alone else path / "metrics.json"
     try:
         metrics = json.loads(file.read_bytes())
+        if _number(metrics["format"]) > FORMAT:
+            raise UserError(f"{name} was made by a newer iqa_jax. Upgrade iqa_jax.")
         splits, database = metrics["splits"], printable(str(metrics["database"]))
         if not splits:
             raise ValueError("it has no splits")
@@ -116,6 +119,8 @@ def _read(workdir: str) -> _Run:
             list(_parts(splits, "validation")),
             None if alone else path / "predictions.csv",
         )
+    except UserError:
+        raise
     except OSError as error:
         raise UserError(
             f"{name} has no metrics.json of ours. Give the workdirs of finished runs, or only "

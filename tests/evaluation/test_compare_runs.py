@@ -107,8 +107,14 @@ def damaged(value):
         yield from ([other, *value[1:]] for other in damaged(value[0]))
 
 
-def test_no_damage_to_a_metrics_file_crashes(database, tmp_path, capsys):
+def test_a_newer_format_is_refused(database, tmp_path):
+    metrics = write_run(tmp_path / "a", database)
+    (tmp_path / "b.json").write_text(json.dumps(metrics | {"format": 2}))
+    with pytest.raises(UserError, match="Upgrade"):
+        comparison([str(tmp_path / "a"), str(tmp_path / "b.json")])
 
+
+def test_no_damage_to_a_metrics_file_crashes(database, tmp_path, capsys):
     write_run(tmp_path / "a", database, PARTS[:1])
     file = shutil.copytree(tmp_path / "a", tmp_path / "b") / "metrics.json"
     whole = file.read_bytes()
