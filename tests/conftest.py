@@ -14,6 +14,7 @@ os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
     AWS_SECRET_ACCESS_KEY="testing",
 )
+os.environ["OMP_NUM_THREADS"] = "1"  # idle threads of BLAS and OpenMP spin; also read on import
 
 import hypothesis
 import jax
@@ -29,7 +30,6 @@ hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_platforms", "cpu")
 os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
-os.environ["OMP_NUM_THREADS"] = "1"  # the idle threads of BLAS and scikit-learn spin
 # Tiny networks spend their time compiling, not running. XLA's older emitters take a third as long.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows

@@ -14,6 +14,7 @@ from iqa_jax import cli
 from iqa_jax.databases.database import builders
 from iqa_jax.scoring.export import exported
 from iqa_jax.scoring.shipped import NAMES
+from iqa_jax.weights.catalogue import CATALOGUE
 from tests.helpers import BACKBONES, ROOT, picture, small
 
 PAGES = {
@@ -71,11 +72,13 @@ def test_python_examples_run(page, rated, workdir, tmp_path, monkeypatch):
     def load_small_config(name, overrides=None):
         return load_config(name, {**(overrides or {}), **small(rated, max_steps=1)})
 
+    def load_tiny_backbone(name):
+        """One that the page registers stays itself."""
+        return load_backbone(BACKBONES / "resnet" if name in CATALOGUE or "/" in name else name)
+
     monkeypatch.setattr(iqa_jax, "load", load_tiny)
     monkeypatch.setattr(iqa_jax, "load_config", load_small_config)
-    monkeypatch.setattr(
-        iqa_jax, "load_backbone", lambda _: load_backbone(str(BACKBONES / "resnet"))
-    )
+    monkeypatch.setattr(iqa_jax, "load_backbone", load_tiny_backbone)
     monkeypatch.setattr(builders()["demo"], "STRENGTHS", {})
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     monkeypatch.chdir(tmp_path)

@@ -124,8 +124,11 @@ def strips(
 
 def tsne(vectors: np.ndarray, colourings: dict[str, np.ndarray]) -> str:
     from sklearn.manifold import TSNE
+    from threadpoolctl import threadpool_limits
 
-    points = TSNE(perplexity=min(30, (len(vectors) - 1) / 3), random_state=0).fit_transform(vectors)
+    embedding = TSNE(perplexity=min(30, (len(vectors) - 1) / 3), random_state=0)
+    with threadpool_limits(1):  # on busy cores, its threads wait for each other for minutes
+        points = embedding.fit_transform(vectors)
     figure, plots = panels(len(colourings), 10, 3.2)
     for plot, (name, groups) in zip(plots, colourings.items(), strict=True):
         _points(plot, points[:, 0], points[:, 1], groups.astype(str), legend=name != "content")

@@ -23,11 +23,13 @@ def clustering(vectors: np.ndarray, classes: np.ndarray) -> Metrics | None:
     is far from zero.
     """
     from sklearn import cluster, exceptions, metrics
+    from threadpoolctl import threadpool_limits
 
     count = len(set(classes.tolist()))
     if not 1 < count < len(classes):
         return None
-    with warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning):
+    quietly = warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning)
+    with quietly, threadpool_limits(1):  # as for t-SNE, in plots.py
         found = cluster.KMeans(count, n_init=4, random_state=0).fit_predict(vectors)
     measures = metrics.homogeneity_completeness_v_measure(classes, found)
     shuffle = np.random.default_rng(0).permutation

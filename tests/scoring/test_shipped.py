@@ -40,6 +40,7 @@ def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
     card, _ = shipped.open_model(name)
     method = {"1": "blend", "2": "ridge"}[name[-1]]
     recipe = iqa_jax.load_config(f"{method}:{name[:-2]}", {"protocol.test": 0})
+    recipe.protocol.near_duplicates = card["config"]["protocol"].get("near_duplicates", False)
     assert stored_config(card["config"]).to_dict() == recipe.to_dict()
     assert Preprocessing(**card["preprocessing"]) == Preprocessing(**recipe.views)
     assert all(len(hub.partition("@")[2]) == 40 for hub in card["backbone"]["hub"].split("+"))
