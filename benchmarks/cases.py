@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import feeding
 from benchmarks.cluster import local_cluster
 from benchmarks.curating import make_set
 from benchmarks.inputs import FORWARD, PHOTOS, make_photos
@@ -20,8 +21,9 @@ from iqa_jax.weights.catalogue import CATALOGUE
 Rows = Iterator[dict[str, Any]]
 
 NETWORKS = ("resnet50", "dinov2_small", "step", "fixed_step", "step_memory")
+HOST = ("costless", "input")
 CURATION = ("filtering", "dask", "copying", "memory")
-CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling", *CURATION)
+CASES = (*NETWORKS, "int8", "folder", "start", "splits", "waiting", "scaling", *HOST, *CURATION)
 _BOTH = ("float32", "bfloat16")
 _RELEASED = {"default": "default-2", "fast": "fast-2"}  # the models of that release
 FILTER = ("--checkpoint", "fast", "--min-mos", "1")  # to keep every sample is the most work
@@ -110,6 +112,28 @@ class Cases:
     def waiting(self) -> Rows:
         share = call_apart("ours.share_of_waiting")
         yield {"work": "training's wait for input", "percent": 100 * share}
+
+    def costless(self) -> Rows:
+        work, photos = self._feed()
+        calls: dict[str, Call] = {
+            "only decoding and cutting": ("feeding.cutting", photos),
+            "ours, the accelerators' way": ("feeding.scoring", photos),
+        }
+        return self._race(f"{work}, a costless network", calls)
+
+    def input(self) -> Rows:
+        work, photos = self._feed()
+        for preset in ("gcn_mapper:paper", "graph_iqa:paper"):
+            calls: dict[str, Call] = {
+                "PyTorch DataLoader": ("feeding.data_loader", preset, photos),
+                "ours": ("feeding.our_input", preset, photos, True),
+                "ours, keeping no image": ("feeding.our_input", preset, photos, False),
+            }
+            yield from self._race(f"{work}, {preset}'s input", calls, memory=False)
+
+    def _feed(self) -> tuple[str, Path]:
+        work = "{} JPEGs of {}x{}".format(feeding.IMAGES, *feeding.SIZE)
+        return work, make_photos(self.scratch / work, feeding.IMAGES, feeding.SIZE)
 
     def scaling(self) -> Rows:
         for count in (20, 200):
