@@ -111,7 +111,7 @@ def p910(votes: Votes) -> Fit:
 
 def _margin(own: np.ndarray, error: np.ndarray, count: np.ndarray) -> np.ndarray:
     """`own` is the standard error by an image's own votes, which is 0 if a few of them agree."""
-    return _Z * np.where(count < FEW_VOTES, own, own)
+    return _Z * np.where(count < FEW_VOTES, np.maximum(own, error), own)
 
 
 def _projected(votes: Votes, plain: Fit) -> tuple[np.ndarray, ...] | None:

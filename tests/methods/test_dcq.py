@@ -20,8 +20,7 @@ HOSTS = {
         "backbone__name": BACKBONES / "vit",
         "model__width": 32,
         "model__dropout": 0,
-        "max_steps": 400,
-        "optimizer__learning_rate": 0.002,
+        "optimizer__learning_rate": 0.0005,
     },
 }
 

@@ -16,7 +16,7 @@ from iqa_jax.methods.sampling import type_triplets
 from iqa_jax.models.distortion_graph import EdgeEmbeddingGraph, normalize_adjacency
 from iqa_jax.nn.arrays import fill, named_arrays
 from iqa_jax.nn.layers import set_for_training
-from tests.helpers import TASK, abstract_model, parameters, tiny_config
+from tests.helpers import BACKBONES, TASK, abstract_model, parameters, tiny_config
 from tests.methods.seeded import seeded
 
 
@@ -104,12 +104,14 @@ def test_the_gaussian_prior_is_for_authentic_distortions(published):
     assert authentic.head.regressor.noise is not None
 
 
-def test_the_paper_presets_object_to_little_or_no_pretraining(published, rated, caplog):
+def test_the_paper_presets_object_to_little_or_no_pretraining(rated, caplog):
     labels = open_database("folder", path=rated).labels()
 
     def prepare(phase, name, **keys):
-        config = iqa_jax.load_config(f"{name}:paper", keys)
-        phase.prepare(published, model_spec(config, TASK), labels.take(range(60)), None)
+        narrow = {"model.node_width": 8, "model.edge_width": 4}
+        spec = model_spec(iqa_jax.load_config(f"{name}:paper", keys | narrow), TASK)
+        model = phase.build(spec, iqa_jax.load_backbone(BACKBONES / "resnet"), nnx.Rngs(0))
+        phase.prepare(model, spec, labels.take(range(60)), None)
 
     with pytest.raises(iqa_jax.UserError, match="Only 10 photos"):
         prepare(pretraining, "graph_iqa_pretrain")
