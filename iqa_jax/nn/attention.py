@@ -1,7 +1,7 @@
 """Dot-product attention, of arrays of the shape (batch, heads, tokens, width)."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,18 @@ _CUDNN_WIDTHS = range(8, 129, 8)  # of a head
 @functools.partial(jax.jit, static_argnums=3)  # blocks of one shape are traced once
 def attention(query: Array, key: Array, value: Array, half: bool) -> Array:
     """The query is scaled already. The logits and their softmax are float32 in any precision."""
-    inputs = [narrow(x) if half else widen(x) for x in (query, key, value)]
-    ways = {"cpu": _on_cpu, "default": _plain}
     fits = query.shape[3] in _CUDNN_WIDTHS and min(query.shape[2], key.shape[2]) > 1
-    if half and fits and has_fused_attention():
-        ways["cuda"] = _by_cudnn
+    fused = {"cuda": _by_cudnn} if half and fits and has_fused_attention() else {}
+    return _by_platform((query, key, value), half, cpu=_on_cpu, **fused)
 
-    def branch(way: Callable[..., Array]) -> Callable[..., Array]:
-        return lambda *inputs: narrow(way(*inputs, half)) if half else way(*inputs, half)
 
-    return jax.lax.platform_dependent(*inputs, **{name: branch(ways[name]) for name in ways})
+def _by_platform(inputs: Sequence[Array], half: bool, **ways: Callable[..., Array]) -> Array:
+    typed = narrow if half else widen
+    branches = {
+        name: lambda *x, way=way: typed(way(*x, half))
+        for name, way in {"default": _plain, **ways}.items()
+    }
+    return jax.lax.platform_dependent(*map(typed, inputs), **branches)
 
 
 @functools.cache
@@ -39,21 +41,24 @@ def has_fused_attention() -> bool:
         return False
     by_row = NamedSharding(Mesh(devices, ("batch",)), PartitionSpec("batch"))
     random = np.random.default_rng(0)
-    # An odd number of tokens, as a ViT has, and fewer keys than queries, as CvT has.
-    shapes = [(len(devices), 2, tokens, 64) for tokens in (197, 50, 50)]
+    # Odd numbers of tokens, as a ViT has; and even ones, with fewer keys than queries.
+    shapes = [(len(devices), 2, tokens, 64) for tokens in (9, 9, 9, 196, 50, 50)]
     inputs = [(random.normal(size=shape) / 2).astype(jnp.bfloat16) for shape in shapes]
 
-    def results(way: Callable[..., Array]) -> list[np.ndarray]:
+    def results(**ways: Callable[..., Array]) -> list[np.ndarray]:
+        def both(*x: Array) -> list[Array]:
+            return [_by_platform(three, True, **ways) for three in (x[:3], x[3:])]
+
         def with_gradients(*inputs: Array) -> tuple[Array, ...]:
-            y, backward = jax.vjp(lambda *x: widen(way(*x, True)), *inputs)
-            return y, *backward(y)
+            outputs, backward = jax.vjp(both, *inputs)
+            return *outputs, *backward(outputs)
 
         # Compiled ahead, so that it runs now, even while the caller is being traced.
         program = jax.jit(with_gradients, in_shardings=by_row).lower(*inputs).compile()
         return [np.asarray(x).astype(np.float32) for x in program(*inputs)]
 
     try:
-        for found, expected in zip(results(_by_cudnn), results(_plain), strict=True):
+        for found, expected in zip(results(default=_by_cudnn), results(), strict=True):
             if not np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected):
                 raise ArithmeticError("its results are wrong")
     except Exception as error:  # JAX, XLA and cuDNN each have their own ways to refuse
@@ -71,10 +76,20 @@ def _cuda_devices() -> list[jax.Device]:
 
 
 def _by_cudnn(query: Array, key: Array, value: Array, half: bool) -> Array:
-    """Never holds the weights of all pairs of tokens in memory."""
-    query, key, value = (x.swapaxes(1, 2) for x in (query, key, value))
-    mixed = jax.nn.dot_product_attention(query, key, value, scale=1.0, implementation="cudnn")
-    return mixed.swapaxes(1, 2)
+    """Never holds the weights of all pairs of tokens in memory.
+
+    JAX refuses its gradient for an odd number of tokens, which every ViT has. So one is added.
+    """
+    (batch, _, tokens, _), others = query.shape, key.shape[2]
+    inputs = (
+        jnp.pad(x.swapaxes(1, 2), [(0, 0), (0, x.shape[2] % 2), (0, 0), (0, 0)])
+        for x in (query, key, value)
+    )
+    lengths = jnp.full(batch, others, jnp.int32) if others % 2 else None
+    mixed = jax.nn.dot_product_attention(
+        *inputs, scale=1.0, key_value_seq_lengths=lengths, implementation="cudnn"
+    )
+    return mixed[:, :tokens].swapaxes(1, 2)
 
 
 def _plain(query: Array, key: Array, value: Array, half: bool) -> Array:

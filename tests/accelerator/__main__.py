@@ -24,8 +24,6 @@ file = pathlib.Path(sys.argv[2])
 stage = getattr(importlib.import_module(f"tests.accelerator.{module}"), function)
 file.write_bytes(pickle.dumps(stage(*pickle.loads(file.read_bytes()))))
 """
-# Tiny networks spend their time compiling, and not running.
-_QUICK_ON_A_CPU = "--xla_backend_optimization_level=0"
 _FOUR_CPUS = "--xla_force_host_platform_device_count=4"
 
 
@@ -68,10 +66,10 @@ def check(run):
         sys.exit(f"JAX could not list its devices: it {hardware}.")
     small = hardware["platform"] == "cpu"
     flags = [_FOUR_CPUS] * small
-    tiny = flags + [_QUICK_ON_A_CPU] * small
+    tiny = flags + hardware["quick flags"] * small
     devices = hardware["devices"] = 4 if small else hardware["devices"]
     with ThreadPoolExecutor(1) as pool:
-        on_cpu = {"flags": [_QUICK_ON_A_CPU], "JAX_PLATFORMS": "cpu"}
+        on_cpu = {"flags": hardware["quick flags"], "JAX_PLATFORMS": "cpu"}
         expected = pool.submit(run, "checks.gradients", devices, **on_cpu)
         found = run("checks.gradients", devices, flags=tiny)
         resumed = run("checks.resume", run.scratch, flags=tiny)

@@ -38,7 +38,12 @@ _CASES = TINY | {
 def hardware():
     device, cpus = jax.local_devices()[0], Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else []
+    # Tiny networks spend their time compiling. On a CPU, XLA's older emitters take a third as long.
+    quick = ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+        quick.append("--xla_cpu_use_fusion_emitters=false")
     return {
+        "quick flags": quick,
         "platform": device.platform,
         "kind": device.device_kind,
         "devices": jax.local_device_count(),
@@ -85,6 +90,7 @@ def _programs(method, devices):
         variables[name] = variables[name] + 0.05 * seeded(name, *variables[name].shape)
     variables, spec = cluster.place(variables, cluster.shardings()[0]), OptimizerSpec.of(config)
     for precision in ("float32", "bfloat16"):
+        print(f"  {method} in {precision}, on {jax.default_backend()}", flush=True)
         set_precision(model.encoder, precision)
         objective = make_objective(model, build_loss(config, TASK), spec)
 

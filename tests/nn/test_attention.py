@@ -48,9 +48,10 @@ def stand_in(as_if_on_cuda, monkeypatch):
     """JAX's plain attention in the place of cuDNN's, which leaves a mark in the program."""
     real = jax.nn.dot_product_attention
 
-    def fused(*inputs, implementation, scale):
+    def fused(*inputs, implementation, scale, **options):
         assert implementation == "cudnn" and {x.dtype for x in inputs} == {np.dtype(jnp.bfloat16)}
-        return jax.lax.reduce_precision(real(*inputs, scale=scale * fused.error), 8, 7)
+        mixed = real(*inputs, scale=scale * fused.error, **options)
+        return jax.lax.reduce_precision(mixed, 8, 7)
 
     fused.error = 1
     monkeypatch.setattr(jax.nn, "dot_product_attention", fused)
@@ -79,6 +80,18 @@ def test_without_cudnn_attention_warns_once_and_works(as_if_on_cuda, caplog):
         expected = scipy.special.softmax(q @ k.mT, axis=-1) @ v
         np.testing.assert_allclose(attention(q, k, v, True).astype("f"), expected, atol=0.05)
     assert len(caplog.records) == 1 and "cuDNN is not detected" in caplog.text
+
+
+def test_jaxs_own_checks_accept_what_we_pass_to_cudnn(as_if_on_cuda, monkeypatch):
+    monkeypatch.setattr("iqa_jax.nn.attention.has_fused_attention", lambda: True)
+    version = "jax._src.cudnn.fused_attention_stablehlo.check_cudnn_version"
+    monkeypatch.setattr(version, lambda: 91100)
+    query, others = np.zeros((2, 6, 197, 64), "f"), np.zeros((2, 6, 49, 64), "f")
+    gradient = jax.grad(jax.checkpoint(lambda q, x: attention(q, x, x, True).sum()), (0, 1))
+    traced = jax.jit(gradient).trace(query, others)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "__cudnn$fmhaSoftmaxBackward" in text and "dot_general" not in text
+    assert "cudnn$" not in traced.lower().as_text()
 
 
 def test_without_a_gpu_fused_attention_is_not_tried(caplog):
