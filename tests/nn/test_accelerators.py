@@ -12,11 +12,13 @@ from tests.helpers import BACKBONES, blank_batch, picture, tiny_model
 from tests.nn.paper_steps import PAPERS, paper_step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAPERS)
 def test_each_paper_step_lowers_for_cuda_and_tpu(name):
     step, arguments = paper_step(name)
     exported = jax.export.export(step, platforms=["cuda", "tpu"])(*arguments)
-    assert {str(array.dtype) for array in exported.out_avals} == {"float32"}
+    others = {(str(x.dtype), x.shape) for x in exported.out_avals if x.dtype != "float32"}
+    assert others == {("int32", ())}  # only the optimizer's count of its steps
     assert "stablehlo.convolution" in (text := exported.mlir_module())
     assert "bf16" in text
 
