@@ -109,6 +109,7 @@ def test_flaxs_batch_norm_keeps_fixed_statistics(installed, rated, tmp_path):
     assert moved("first", backbone__frozen_stages=1) == [False, True]
 
 
+@pytest.mark.slow
 def test_flaxs_layers_obey_the_precision():
     """Against the same layers, given inputs and kernels that were rounded beforehand."""
 

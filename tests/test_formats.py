@@ -33,6 +33,7 @@ def edit_card(workdir, change):
     path.write_text(json.dumps(content))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_scores_without_its_data_and_without_pickle(stored, monkeypatch):
     shutil.rmtree("images")
     for name in ("load", "loads", "Unpickler"):
@@ -40,12 +41,14 @@ def test_a_checkpoint_scores_without_its_data_and_without_pickle(stored, monkeyp
     check_scores("finished")
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes(stored):
     (stored / "resnet").symlink_to(BACKBONES / "resnet")
     iqa_jax.train_and_evaluate(small_config("images", backbone__name="resnet", **KEYS), "stopped")
     check_scores("stopped")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", range(2, checkpoints.FORMAT + 1), indirect=True)
 def test_a_stopped_run_knows_its_parent_in_another_place(stored):
     (stored / "resnet").symlink_to(BACKBONES / "resnet")
@@ -56,6 +59,7 @@ def test_a_stopped_run_knows_its_parent_in_another_place(stored):
     np.testing.assert_allclose(scores("child"), read_json("later.json")["child"], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", range(2, checkpoints.FORMAT + 1), indirect=True)
 def test_folds_give_their_final_model_and_its_held_out_errors(stored):
     results = read_json("later.json")

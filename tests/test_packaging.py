@@ -16,12 +16,12 @@ def run(*words, **options):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wheel", "git"])
 def test_train_from_an_installed_package(kind, rated, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
-    )
+    ignored = shutil.ignore_patterns(".*", "build", "data", "runs", "site", "*.egg-info")
+    shutil.copytree(ROOT, source, ignore=ignored)
     pip, offline = (
         [sys.executable, "-m", "pip"],
         ["--no-deps", "--no-build-isolation", "--no-index"],

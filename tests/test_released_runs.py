@@ -44,6 +44,7 @@ def test_a_finished_run_keeps_its_scores_and_faults(name):
     np.testing.assert_allclose(scores(name), RUNS[name]["scores"], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_refitted_niqe_keeps_its_scores():
     np.testing.assert_allclose(scores("refitted"), RESULTS["refitted"], rtol=1e-3)
 

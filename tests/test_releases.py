@@ -83,6 +83,7 @@ def test_shipped_models_keep_their_scores_and_faults(name, model):
         assert score.faults == pytest.approx(faults, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_columns_and_exit_statuses(workdir, tmp_path):
     picture().save(good := tmp_path / "good.png")
     (bad := tmp_path / "bad.png").write_text("not an image")
@@ -99,6 +100,7 @@ def test_columns_and_exit_statuses(workdir, tmp_path):
     assert score(good, "--fail-under", 99) == 3
 
 
+@pytest.mark.slow
 def test_a_users_own_config_file_trains(rated, tmp_path):
     (config := tmp_path / "mine.py").write_text(OWN_CONFIG)
     words = ["--config", str(config), "--workdir", str(tmp_path / "run")]

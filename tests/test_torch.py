@@ -42,6 +42,7 @@ def test_the_loss_and_its_gradient_are_jaxs_for_changing_shapes(scorer):
         assert np.abs(found - expected).max() < 1e-5 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 def test_no_grad_reductions_and_layouts(scorer, monkeypatch):
     pixels, images = batch()
     expected = np.asarray(1 - scorer.apply(pixels) / 100)
@@ -58,6 +59,7 @@ def test_no_grad_reductions_and_layouts(scorer, monkeypatch):
     assert not quality.state_dict()
 
 
+@pytest.mark.slow
 def test_a_network_learns_under_autocast(workdir):
     quality, network = bridge.QualityLoss(workdir), torch.nn.Conv2d(3, 3, 1)
     torch.nn.init.dirac_(network.weight)
@@ -84,6 +86,7 @@ def test_memory_is_shared_where_it_can_be_and_copied_where_not(monkeypatch):
     assert torch.equal(bridge._to_torch(bridge._to_jax(tensor), tensor.device), tensor)
 
 
+@pytest.mark.slow
 def test_wrong_images_are_told(scorer):
     quality, (pixels, images) = bridge.QualityLoss(scorer), batch()
     for wrong in (pixels, images.permute(0, 2, 3, 1), images.byte(), images[:0], images[0, 0]):
@@ -108,6 +111,7 @@ assert xla_client.generate_pjrt_gpu_plugin_options()["preallocate"] is False
     assert subprocess.run([sys.executable, "-c", code], env=own).returncode == 0
 
 
+@pytest.mark.slow
 def test_no_shapes_program_holds_a_copy_of_the_weights(scorer, monkeypatch):
     given, evaluate = [], jax.core.eval_jaxpr
     monkeypatch.setattr(jax.core, "eval_jaxpr", lambda *a: given.append(a[1]) or evaluate(*a))

@@ -62,6 +62,7 @@ def test_a_further_database_needs_its_name():
     assert iqa_jax.load_config("dcq", {"data2.path": "a", "data2.name": "folder"}).data2.path == "a"
 
 
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_preset_and_backbone_each_time_it_resumes(
     tmp_path, monkeypatch, caplog
 ):

@@ -75,6 +75,7 @@ def test_datasets(workdir, capsys):
         assert text in output
 
 
+@pytest.mark.slow
 def test_every_output_of_the_demo_says_that_its_labels_are_proxies(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(builders()["demo"], "STRENGTHS", {"jpeg": (20,)})

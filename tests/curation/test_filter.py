@@ -33,6 +33,7 @@ def kept_seeds(folder):
     return [int(name[:4]) for name in names if name.endswith(".png")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["tar", "tar.gz", "tar.xz", "tar.bz2", "zip"])
 def test_an_archive_keeps_whole_samples_in_its_own_format(run, mos, suffix):
     odd = {"bad.png": b"not an image", "bad.txt": b"its caption", "README": b"a stray"}
@@ -67,6 +68,7 @@ def test_a_tars_members_keep_their_headers_and_links_their_content(run, mos):
         assert (item.mtime, item.mode, item.uname) == (1234, 0o640, "someone")
 
 
+@pytest.mark.slow
 def test_a_sample_is_as_good_as_its_worst_image_unless_one_is_chosen(run):
     content = {"a.png": photo(0), "a.mask.png": photo(1, (20, 20)), "b.png": photo(2)}
     pack(Path("set.tar"), content)
@@ -79,6 +81,7 @@ def test_a_sample_is_as_good_as_its_worst_image_unless_one_is_chosen(run):
     assert "none of its images ends in .jpg" in run.said
 
 
+@pytest.mark.slow
 def test_parquet_keeps_its_rows_columns_and_metadata(run, mos):
     table = pq.read_table(make_table("plain.parquet", range(11)))
     extra = {
@@ -101,6 +104,7 @@ def test_parquet_keeps_its_rows_columns_and_metadata(run, mos):
     assert new.metadata.row_group(0).column(0).compression == "ZSTD"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [[], ["--link"]])
 def test_a_folder_keeps_its_tree_and_sidecars(run, link):
     good = {"a.png": photo(0), "a.txt": b"1", "a.png.json": b"2", "sub/v1.2.png": photo(1)}
@@ -116,6 +120,7 @@ def test_a_folder_keeps_its_tree_and_sidecars(run, link):
     assert (run(*words), run.scored) == (0, 0) and "earlier run: 1 of 1" in run.said
 
 
+@pytest.mark.slow
 def test_a_folders_output_follows_its_changes(run, monkeypatch):
     monkeypatch.setattr(units, "PART", 3)
     Path("photos").mkdir()
@@ -133,6 +138,7 @@ def test_a_folders_output_follows_its_changes(run, monkeypatch):
     assert tree("kept") == expected | {"mine.txt": b"mine"}
 
 
+@pytest.mark.slow
 def test_several_folders_and_nested_shards_stay_apart(run):
     make_shards("set/train", 1, 1), make_shards("set/test", 1, 2)
     assert run("filter", "set", "--output", "one") == 0
@@ -140,6 +146,7 @@ def test_several_folders_and_nested_shards_stay_apart(run):
     assert list(tree("one")) == list(tree("two")) == ["test/0.tar", "train/0.tar"]
 
 
+@pytest.mark.slow
 def test_the_best_are_ranked_over_all_files(run, mos):
     make_shards("shards", 4)
     words = "filter", "shards/*.tar", "--output", "kept", "--keep-best", "30%"
@@ -173,6 +180,7 @@ def test_counting_keeps_what_a_stable_sort_keeps(scores, wanted):
     assert kept == {row["name"] for row in every[:wanted]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scores", ["scores/", "scores.csv", "scores.parquet", "first"])
 def test_stored_scores_cost_no_inference(run, mos, workdir, scores):
     shards = make_shards("shards")
@@ -213,6 +221,7 @@ def test_shards_of_a_ranking_add_up(run, mos):
     assert "needs scores made with --details" in run.said
 
 
+@pytest.mark.slow
 def test_a_dry_run_counts_alike_and_writes_nothing(run):
     make_shards("shards")
     words, before = ("filter", "shards", "--output", "kept", "--keep-best", "50%"), tree(".", True)
@@ -223,6 +232,7 @@ def test_a_dry_run_counts_alike_and_writes_nothing(run):
     assert said.partition("Kept")[2] == run.said.partition("Kept")[2] != ""
 
 
+@pytest.mark.slow
 def test_an_output_keeps_to_its_thresholds_and_mends_itself(run):
     make_shards("shards")
     words = "filter", "shards", "--output", "kept", "--min-mos"
@@ -236,6 +246,7 @@ def test_an_output_keeps_to_its_thresholds_and_mends_itself(run):
     assert tree("kept") == whole and Path("kept/2.tar").stat().st_mtime_ns == times
 
 
+@pytest.mark.slow
 def test_a_file_appears_whole_or_not_at_all(run, monkeypatch):
     make_shards("shards", 2)
 
@@ -290,6 +301,7 @@ def test_mistakes_change_nothing(run, words, status, message):
     assert message in run.said and tree(".", hidden=True) == before
 
 
+@pytest.mark.slow
 def test_nobody_elses_file_is_replaced(run):
     make_shards("shards", 1, 1), make_shards("more", 1, 2)
     before = tree("more")
@@ -307,6 +319,7 @@ def test_an_unclear_amount_is_refused(run, amount):
         run("filter", "shards", "--dry-run", f"--keep-best={amount}")
 
 
+@pytest.mark.slow
 def test_the_report_shows_a_few_from_both_sides(run, mos, monkeypatch):
     monkeypatch.setattr(report, "SHOWN", 2)
     make_shards("<b>", 4, 10)

@@ -22,6 +22,7 @@ def rows(folder):
     return sorted(pq.read_table(folder).to_pylist(), key=lambda row: row["path"])
 
 
+@pytest.mark.slow
 def test_a_table_for_each_file_with_the_rows_of_a_single_output(run, mos):
     make_shards("shards", 2)
     make_table("set.parquet", range(10, 15))
@@ -56,6 +57,7 @@ def test_details(run, output):
     assert missing[:5] == [""] * 5 and good[5].startswith("gcn_mapper-")
 
 
+@pytest.mark.slow
 def test_a_second_run_does_only_what_failed_or_changed(run):
     shards = make_shards("shards")
     whole = shards[1].read_bytes()
@@ -74,6 +76,7 @@ def test_a_second_run_does_only_what_failed_or_changed(run):
     assert "11 of 11 images score under 100" in run.said
 
 
+@pytest.mark.slow
 def test_shards_divide_files(run):
     make_shards("shards")
     assert run("score", "shards", "--output", "scores/", "--shard", "1/2") == 0
@@ -81,6 +84,7 @@ def test_shards_divide_files(run):
     assert (run("score", "shards", "--output", "scores", "--shard", "0/2"), run.scored) == (0, 10)
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_to_its_settings_and_its_inputs(run, workdir):
     make_shards("shards", 1)
     make_shards("others", 1, 2)
@@ -104,6 +108,7 @@ def test_an_input_is_never_taken_for_a_table(run):
     assert "is in the way" in run.said and Path("set.parquet").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_image_column_can_be_named_also_after_a_wrong_name(run, mos):
     pq.write_table(pa.table({"left": [photo(0)], "right": [photo(3)]}), "pairs.parquet")
     words = "score", "pairs.parquet", "--image-column"
@@ -117,6 +122,7 @@ def test_the_image_column_can_be_named_also_after_a_wrong_name(run, mos):
     assert rows("scores")[0]["mos"] == float(read_csv("a.csv")[0]["mos"]) == mos[3]
 
 
+@pytest.mark.slow
 def test_a_folder_that_changes_is_scored_again_only_in_part(run, monkeypatch):
     monkeypatch.setattr(units, "PART", 4)
     Path("photos").mkdir()

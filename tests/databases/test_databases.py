@@ -70,6 +70,7 @@ def labels(real_data):
     return real_data / "labels"
 
 
+@pytest.mark.slow
 def test_koniq10k(labels, tmp_path):
     table = labels / "koniq10k/koniq10k_distributions_sets.csv"
     names = [f"512x384/{row['image_name']}" for row in read_csv(table)]
@@ -300,6 +301,7 @@ def test_tid2013(labels, tmp_path):
     assert all(entry.reference_image for entry in entries.values())
 
 
+@pytest.mark.slow
 def test_kadid10k(labels, tmp_path):
     names = numbered("kadid10k/images/I{:02}_{:02}_{:02}.png", 81, 25, 5)
     entries, scale = listed("kadid10k", stand_ins(tmp_path, names, labels / "kadid10k/dmos.csv"))

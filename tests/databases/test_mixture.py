@@ -99,6 +99,7 @@ def test_a_held_out_type_is_left_out_of_the_ladders_too(rated, photos):
         assert other in trained
 
 
+@pytest.mark.slow
 def test_each_database_gets_its_own_scale(rated, photos, tmp_path):
     config = three(rated, photos, epochs=25, optimizer__learning_rate=0.02)
     metrics = iqa_jax.train_and_evaluate(config, tmp_path)
@@ -141,6 +142,7 @@ def test_partners_are_other_steps_of_one_ladder(photos):
     assert np.mean((own.level - other.level) * (own.mos - other.mos) <= 0) > 0.9
 
 
+@pytest.mark.slow
 def test_proxy_labels_only_pull_pairs_apart(rated):
     config = tiny_config(rated, "blend", batch_size=1)
     task = Task(Scale(0, 1), other_scales=(Scale(0, 1),), proxies=(1,))

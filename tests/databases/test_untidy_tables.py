@@ -120,6 +120,7 @@ def test_one_slip_is_named_and_the_scale_can_overrule_it(read):
     assert read("image,rater,vote", rows, scale="1,7").scale.high == 7
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([(0, 1), (1, 5), (0, 5), (1, 10), (0, 10), (0, 100), (-1, 1), (-3, 3)]),
     st.integers(0, 999),
@@ -159,6 +160,7 @@ def test_a_changed_mind_is_averaged_and_a_planned_second_round_counts(read):
     assert column(unnamed, "votes") == [6] * 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["{1}", "{0} - {1}", "{1} ({0})"])
 @pytest.mark.parametrize("header", ["image,rater,vote", "image,rater,rating"])
 def test_votes_in_words(read, form, header):

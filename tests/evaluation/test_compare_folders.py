@@ -82,6 +82,7 @@ def test_json_keeps_the_keys_and_the_figures_of_its_first_format():
             assert {k: new[k] for k in old} == {k: pytest.approx(v) for k, v in old.items()}
 
 
+@pytest.mark.slow
 def test_every_output_agrees_with_the_scorers(workdir, monkeypatch, capsys):
     with zipfile.ZipFile("ours.zip", "w") as archive:
         for file in Path("ours").iterdir():

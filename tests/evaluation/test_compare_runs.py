@@ -114,6 +114,7 @@ def test_a_newer_format_is_refused(database, tmp_path):
         comparison([str(tmp_path / "a"), str(tmp_path / "b.json")])
 
 
+@pytest.mark.slow
 def test_no_damage_to_a_metrics_file_crashes(database, tmp_path, capsys):
     write_run(tmp_path / "a", database, PARTS[:1])
     file = shutil.copytree(tmp_path / "a", tmp_path / "b") / "metrics.json"

@@ -113,6 +113,7 @@ def test_a_run_in_folds_is_tested_by_its_final_model(workdir, tmp_path):
     assert split_folders(str(tmp_path)) == [str(tmp_path / "final")]
 
 
+@pytest.mark.slow
 def test_a_converted_model_has_unknown_training_images(database, workdir, caplog):
     loaded = iqa_jax.load(workdir)
     card = {**loaded.card, "seen": [], "converted": {"trained_on": "koniq10k"}}

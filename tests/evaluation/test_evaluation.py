@@ -36,6 +36,7 @@ def test_metrics_follow_from_the_predictions(workdir):
     assert metrics["std"]["srcc"] == pytest.approx(abs(first - second) / np.sqrt(2))
 
 
+@pytest.mark.slow
 def test_test_labels_do_not_reach_the_model(workdir, rated, tmp_path):
     folder = shutil.copytree(rated, tmp_path / "images")
     table = (folder / "labels.csv").read_text()
@@ -48,6 +49,7 @@ def test_test_labels_do_not_reach_the_model(workdir, rated, tmp_path):
     assert [row["mos"] for row in changed] == [row["mos"] for row in usual]
 
 
+@pytest.mark.slow
 def test_the_best_look_at_validation_is_kept(rated, tmp_path):
     config = small_config(rated, select="best", optimizer__learning_rate=0.3)
     split = iqa_jax.train_and_evaluate(config, tmp_path)["splits"][0]
@@ -73,6 +75,7 @@ def test_scalars_reach_tensorboard(workdir):
     assert tags == {"loss", "emd", "norm_in_norm", "validation_srcc"}
 
 
+@pytest.mark.slow
 def test_evaluate_leaves_out_what_the_model_has_seen(workdir, rated, tmp_path, capsys):
     output = tmp_path / "found.json"
     assert evaluate(workdir, rated, "--output", output, "--report", tmp_path / "a.html") == 0
@@ -100,6 +103,7 @@ def test_another_scale_and_direction(workdir, rated, tmp_path):
     assert 100 * found["rmse_fitted"] < usual["rmse_fitted"]
 
 
+@pytest.mark.slow
 def test_compare_pairs_the_shared_splits(workdir, rated, tmp_path, capsys):
     other = iqa_jax.train_and_evaluate(small_config(rated, splits=3, max_steps=1), tmp_path)
     ours = read_json(workdir / "metrics.json")

@@ -36,6 +36,7 @@ def test_fitting_undoes_a_logistic():
     assert found["rmse_fitted"] < 1e-4
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_fitting_is_never_worse_than_a_line(seed):
     x, noise = np.random.RandomState(seed).normal(size=(2, 12))

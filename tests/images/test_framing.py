@@ -47,6 +47,7 @@ def test_flat_and_tiny_images_have_views(size):
     assert (VIEWS.cut(Image.new("RGB", size, (9, 9, 9))) == 9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("views", "scale"), [(VIEWS, 1), (VIEWS, 5), (VIEWS.viewed_at(0), 2)])
 def test_traced_views_are_pillows_for_each_image_of_a_batch(views, scale):
     images = [page()[0], ImageOps.expand(picture(size=(108, 44)), 10), picture(1, (128, 64))]

@@ -47,6 +47,7 @@ def test_range_norm_in_norm_by_hand():
     assert found == pytest.approx((1 / 36 + 1 / 9 + 1 / 36) / 3)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_dcq_closed_forms(seed):
     predicted, target = scores(seed)
@@ -95,6 +96,7 @@ def test_comparison_losses_against_loops_and_scipy(seed):
     assert cold == pytest.approx((1 - stats.spearmanr(p, t).statistic) / 2, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", SCORE_LOSSES)
 def test_gradients_are_bounded(loss):
     spread, constant = jnp.linspace(0, 1, 8), jnp.full(8, 0.5)

@@ -30,6 +30,7 @@ def test_features_equal_pyiqas(name, features):
     np.testing.assert_allclose(ours, PYIQA[name], rtol=3e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_shape_and_width_of_scipys_distribution():
     shapes = np.geomspace(0.2, 10, 40)
     variance = stats.gennorm.var(shapes)
@@ -40,6 +41,7 @@ def test_the_fit_finds_the_shape_and_width_of_scipys_distribution():
     np.testing.assert_allclose(fit.width * fit.left, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_distance_is_the_papers_without_flat_or_padded_tiles():
     rng = np.random.default_rng(0)
     mixing = rng.normal(size=(36, 36)) * np.geomspace(1e-3, 1, 36)
@@ -53,6 +55,7 @@ def test_the_distance_is_the_papers_without_flat_or_padded_tiles():
     )
 
 
+@pytest.mark.slow
 def test_the_shipped_niqe_prefers_the_clean_photo_also_as_onnx():
     photo, scorer = Image.fromarray(data.coffee()), iqa_jax.load("niqe")
     noise = np.random.default_rng(0).normal(0, 20, (400, 600, 3))
@@ -65,6 +68,7 @@ def test_the_shipped_niqe_prefers_the_clean_photo_also_as_onnx():
     assert mos == pytest.approx([clean], abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_refitted_niqe_prefers_what_it_was_fitted_to(tmp_path, capsys):
     (photos := tmp_path / "photos").mkdir()
     words = ["refit", str(photos), "--output", str(tmp_path / "model")]
@@ -79,6 +83,7 @@ def test_a_refitted_niqe_prefers_what_it_was_fitted_to(tmp_path, capsys):
     assert main(words) == 2  # and the model stays
 
 
+@pytest.mark.slow
 def test_brisque_learns_and_repeats_its_test_scores(rated, tmp_path):
     keys = {"data.name": "folder", "data.path": rated, "views.size": 48, "views.crops": 2}
     config = iqa_jax.load_config("brisque", keys | {"max_steps": 100, "batch_size": 8})

@@ -30,6 +30,7 @@ MANIQA = 85.8e6 + 12 * 784**2 + 3072 * 768 + 768 * 384
 MANIQA += sum(4 * (4 * w**2 + 2 * w * 768) + 18 * w**2 for w in (768, 384)) + 2 * 384**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "count"),
     [
@@ -51,6 +52,7 @@ def test_each_term_is_switchable_in_any_method():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", HOSTS)
 def test_a_small_host_overfits_16_images_and_restores(preset, tmp_path):
     folder, names = tmp_path, [f"{seed}.png" for seed in range(16)]
@@ -67,6 +69,7 @@ def test_a_small_host_overfits_16_images_and_restores(preset, tmp_path):
     assert np.corrcoef([score.mos for score in found], scores)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_the_second_stream_is_pretrained_and_taken_over(rated, tmp_path):
     keys = {"max_steps": 2, "splits": 1, "model__width": 8}
     with pytest.raises(iqa_jax.UserError, match="second stream needs weights"):

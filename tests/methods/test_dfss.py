@@ -52,6 +52,7 @@ def test_a_database_without_references_is_refused(rated, tmp_path):
         iqa_jax.train_and_evaluate(tiny_config(rated, "dfss", data__columns="reference="), tmp_path)
 
 
+@pytest.mark.slow
 def test_screen_pages_lose_score_with_each_level(monkeypatch):
     monkeypatch.setattr(f"{builders()['demo_screen'].__module__}._PAGES", 3)
     database = open_database("demo_screen")

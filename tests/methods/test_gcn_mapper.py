@@ -43,6 +43,7 @@ def test_mos_and_sos_of_a_distribution():
     assert (found.mos.item(), found.sos.item()) == pytest.approx((0.5, 0.2))
 
 
+@pytest.mark.slow
 def test_attention_after_pooling_equals_attention_before(rated):
     keys = {"model__standardize": False, "model__pooling__maximum": True, "model__stages": 1}
     model, _, _ = tiny_model(rated, "gcn_mapper", **keys, model__zero_start=False)
@@ -55,6 +56,7 @@ def test_attention_after_pooling_equals_attention_before(rated):
     np.testing.assert_allclose(model(image[None]).distribution, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_only_a_transformer_has_a_fourth_pool():
     image = np.asarray(picture(size=(28, 28)), "f")[None] / 255
     backbone = load_backbone(str(BACKBONES / "dinov2"))[0]

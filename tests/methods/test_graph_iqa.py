@@ -26,6 +26,7 @@ def textbook(weights):
     return degrees @ weights @ degrees
 
 
+@pytest.mark.slow
 def test_published_sizes():
     head = abstract_model("graph_iqa_pretrain:paper").head
     parts = head.builder.nodes, head.builder.edges, head.type_network, head.level_predictor
@@ -38,6 +39,7 @@ def test_negative_degrees_give_no_nan():
     assert np.isfinite(jax.grad(lambda w: normalize_adjacency(w).sum())(weights)).all()
 
 
+@pytest.mark.slow
 def test_edges_against_numpy():
     sizes = {"node_width": 8, "edge_width": 2, "node_layers": 1, "edge_layers": 2}
     builder = EdgeEmbeddingGraph(4, **sizes, edges_from="features", rngs=nnx.Rngs(0))
@@ -60,6 +62,7 @@ def test_triplets_of_types(rated):
     assert set(rows) <= set(train)
 
 
+@pytest.mark.slow
 def test_pretraining_scores_by_level_and_starts_fine_tuning(rated, tmp_path):
     first = tmp_path / "first"
     config = tiny_config(rated, "graph_iqa_pretrain", max_steps=150, optimizer__learning_rate=0.02)
@@ -82,6 +85,7 @@ def published():
     return abstract_model("graph_iqa:paper")
 
 
+@pytest.mark.slow
 def test_a_graph_spans_the_batch_in_training_but_not_in_scoring():
     head = abstract_model("graph_iqa:paper", model__node_width=8, model__edge_width=4).head
     head.eval()
@@ -98,6 +102,7 @@ def test_a_graph_spans_the_batch_in_training_but_not_in_scoring():
     assert influence().all()
 
 
+@pytest.mark.slow
 def test_the_gaussian_prior_is_for_authentic_distortions(published):
     authentic = abstract_model("graph_iqa:paper", Task(Scale(0, 100)))
     assert published.head.regressor.noise is None

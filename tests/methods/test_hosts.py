@@ -57,6 +57,7 @@ def maniqa(rngs):
     return host
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [cnniqa, dbcnn, hyper_iqa, maniqa])
 def test_a_host_equals_pytorchs_and_would_not_with_any_array_negated(build):
     host = nnx.eval_shape(lambda: build(nnx.Rngs(0)))

@@ -22,6 +22,7 @@ from tests.helpers import TINY, blank_batch, picture, read_csv, tiny_config, tin
 from tests.methods.seeded import seeded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
 def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(name, rated, tmp_path):
     iqa_jax.train_and_evaluate(tiny_config(rated, name, max_steps=4), tmp_path)
@@ -39,6 +40,7 @@ def test_a_restored_model_repeats_its_test_scores_in_any_company_and_as_onnx(nam
     assert mos == pytest.approx([expected[3]], abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
 def test_flat_images_give_finite_gradients(name, rated):
     model, config, task = tiny_model(rated, name, backbone__mode="tuned")
@@ -153,6 +155,7 @@ def test_padded_views_change_nothing(case, rated, monkeypatch):
     assert not np.allclose(counted.mos, alone.mos, rtol=1e-5, atol=0)
 
 
+@pytest.mark.slow
 def test_low_rank_tuning_changes_the_scores_but_no_published_weight(rated, tmp_path):
     keys = {"backbone__mode": "tuned", "backbone__rank": 2, "views__crops": 0, "max_steps": 3}
     config = tiny_config(rated, "blend", **keys)

@@ -36,6 +36,7 @@ def check_against_pytorch(backbone, name):
         assert np.abs(ours - expected).max() < 1e-4 * np.abs(expected).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["resnet", "vit", "dinov2", "timm_vit", "cvt", "vgg", "scnn"])
 def test_local_weights_match_pytorch_without_the_network(name, monkeypatch):
     monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("used the network"))
@@ -44,6 +45,7 @@ def test_local_weights_match_pytorch_without_the_network(name, monkeypatch):
     assert not origin.hub
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["alexnet", "mobilenet", "densenet", "swin"])
 def test_torchvisions_networks_match_pytorch(name):
     backbone, _ = load_backbone(str(BACKBONES / f"torchvision/{name}.pth"))
@@ -52,6 +54,8 @@ def test_torchvisions_networks_match_pytorch(name):
     assert id(backbone.stages[-1]) in above and id(backbone.stages[0]) not in above
 
 
+@pytest.mark.slow
+@pytest.mark.network
 @pytest.mark.parametrize("name", [key for key in GOLDEN if "--" in key and ":" not in key])
 def test_published_weights_match_pytorch(name):
     backbone, origin = published(name.replace("--", "/"))
@@ -61,6 +65,7 @@ def test_published_weights_match_pytorch(name):
             assert entry.architecture.items() <= origin.architecture.items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "count"),
     [

@@ -111,6 +111,7 @@ def test_each_network_has_an_example():
     assert {name for name in WHOLE if ">>>" not in PUBLIC[name].__doc__} == {"Model", "Backbone"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "count"),
     [

@@ -12,7 +12,8 @@ from tests.models.test_backbones import published
 PIXELS = np.random.RandomState(0).rand(1, 48, 64, 3).astype(np.float32)
 
 
-@pytest.mark.parametrize("which", ["tiny", "published"])
+@pytest.mark.slow
+@pytest.mark.parametrize("which", ["tiny", pytest.param("published", marks=pytest.mark.network)])
 def test_stages_and_embedding_match_pytorch(which):
     backbone, _ = published(str(BACKBONES / "siglip") if which == "tiny" else "siglip_base")
     stages = nnx.jit(lambda backbone, x: backbone.with_tokens(x))(backbone, PIXELS)
@@ -26,6 +27,7 @@ def test_only_the_vision_tower_is_held():
     assert parameters(nnx.eval_shape(lambda: build_backbone(architecture, nnx.Rngs(0)))) == 92884224
 
 
+@pytest.mark.slow
 def test_backbones_together_give_each_ones_features_side_by_side():
     def features(backbone):
         return nnx.jit(lambda encoder, x: encoder(x))(PooledStages(backbone, True, 0, True), PIXELS)

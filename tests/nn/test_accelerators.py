@@ -23,6 +23,7 @@ def test_each_paper_step_lowers_for_cuda_and_tpu(name):
     assert "bf16" in text
 
 
+@pytest.mark.slow
 def test_bfloat16_does_not_round_the_pixels():
     backbone = load_backbone(str(BACKBONES / "dinov2"))[0]
     images = np.asarray(picture(size=(28, 28)), "f")[None] / 255

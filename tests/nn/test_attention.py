@@ -22,6 +22,7 @@ def test_attention_equals_a_loop_over_heads(tokens):
     np.testing.assert_allclose(found, np.concatenate(expected, -1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_attention_on_a_cpu_has_the_plain_gradients():
     x = np.random.RandomState(0).normal(size=(3, 1, 2, 600, 3)).astype("f")
     found, expected = (
@@ -64,6 +65,7 @@ def is_fused(platform="cuda", width=64, half=True):
     return "reduce_precision" in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
+@pytest.mark.slow
 def test_fused_attention_is_used_where_it_applies(stand_in, caplog):
     assert is_fused() and not caplog.text
     assert not any([is_fused("tpu"), is_fused("cpu"), is_fused(width=12), is_fused(half=False)])

@@ -41,6 +41,7 @@ def by_the_rule(exact, *inputs):
     return [rounded(x) for x in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inputs", "size", "stride", "groups"),
     [

@@ -23,6 +23,7 @@ def images():
     return np.stack([picture(seed) for seed in range(2)])
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(width=st.integers(1, 300), height=st.integers(1, 300), whole=st.booleans())
 def test_views_of_arrays_are_pillows(width, height, whole):
@@ -34,6 +35,7 @@ def test_views_of_arrays_are_pillows(width, height, whole):
     assert errors.mean() < 0.02
 
 
+@pytest.mark.slow
 def test_it_gives_the_scores_of_score(scorer, images):
     expected = [score.mos for score in scorer.score(images)]
     np.testing.assert_allclose(scorer.apply(images), expected, atol=0.01)
@@ -43,6 +45,7 @@ def test_it_gives_the_scores_of_score(scorer, images):
     assert scorer.apply(images[None]).shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_slope_and_is_finite_on_flat_images(scorer, images):
     gradient = jax.jit(jax.grad(scorer.apply))
     for grey in (0.0, 0.5, 1.0):

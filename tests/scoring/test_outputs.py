@@ -180,6 +180,7 @@ def test_resuming_leaves_other_peoples_files_alone(score, output, content, capsy
     assert Path(output).read_text() == content
 
 
+@pytest.mark.slow
 def test_other_settings_are_refused_by_name(score, workdir, capsys):
     score("photos")
     whole = cut(3)

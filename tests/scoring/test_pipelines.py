@@ -18,6 +18,7 @@ from iqa_jax.scoring import opening
 from tests.helpers import ROOT, encode, picture, read_csv
 
 
+@pytest.mark.slow
 def test_a_pickle_is_small_and_opens_its_model_once(workdir, tmp_path, monkeypatch):
     monkeypatch.chdir(workdir.parent)
     scorer = iqa_jax.load(workdir.name, viewing_size=40)
@@ -48,6 +49,7 @@ def test_a_scorer_of_ones_own_model_takes_its_weights_along(workdir):
     assert pickle.loads(pickle.dumps(scorer)).score(picture()) == scorer.score(picture())
 
 
+@pytest.mark.slow
 def test_an_interval(workdir, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("iqa_jax.scoring.scorer.half_width", lambda card, level: 100 * level)

@@ -74,11 +74,13 @@ def test_streaming_reads_only_a_little_ahead(scorer):
     assert len(list(source)) > 4500
 
 
+@pytest.mark.slow
 def test_a_workdir_means_its_first_split(workdir, scorer):
     first, second = (iqa_jax.load(workdir / f"split_{n}").score(picture()) for n in (0, 1))
     assert scorer.score(picture()) == first != second
 
 
+@pytest.mark.slow
 def test_a_folder_with_a_bad_file(workdir, photos, scorer, capsys):
     assert score(workdir, "photos", "gone.png") == 1
     rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
@@ -89,6 +91,7 @@ def test_a_folder_with_a_bad_file(workdir, photos, scorer, capsys):
     assert float(rows[2]["mos"]) == pytest.approx(scorer.score(picture(1))[0].mos, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_names_stay_text(workdir, photos, tmp_path):
     names = ["=1+1.png", "<img src=x onerror=alert(1)>.png", "a\rb.png"]
     for name in names:
@@ -102,6 +105,7 @@ def test_names_stay_text(workdir, photos, tmp_path):
     assert (tuple(first), first["path"], first["error"]) == (COLUMNS, "=1+1.png", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "jsonl"])
 def test_resuming_from_any_byte(workdir, photos, tmp_path, suffix):
     output = tmp_path / f"scores.{suffix}"
@@ -115,6 +119,7 @@ def test_resuming_from_any_byte(workdir, photos, tmp_path, suffix):
     assert output.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_shards_cover_each_image_once(workdir, photos):
     for index in range(2):
         score(workdir, photos, "--shard", f"{index}/2", "--output", f"{index}.csv")
@@ -122,6 +127,7 @@ def test_shards_cover_each_image_once(workdir, photos):
     assert len(paths) == len(set(paths)) == 5
 
 
+@pytest.mark.slow
 def test_fail_under(workdir, photos, scorer, capsys):
     good = ["photos/a.png", "photos/sub/e.png"]
     low, high = sorted(found.mos for found in scorer.score(good))
@@ -150,6 +156,7 @@ def test_a_folder_from_python(scorer, photos):
         scorer.score(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zip", "tar.gz"])
 def test_archives_are_scored_resumed_and_sharded(workdir, scorer, photos, tmp_path, suffix):
     images = {f"in/{index}.png": encode(picture(index)) for index in range(3)}
@@ -166,6 +173,7 @@ def test_archives_are_scored_resumed_and_sharded(workdir, scorer, photos, tmp_pa
     assert read_csv("odd.csv") == rows[1::2]
 
 
+@pytest.mark.slow
 def test_paths_from_standard_input(workdir, photos, monkeypatch):
     def scored(listing):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(listing)))
@@ -178,6 +186,7 @@ def test_paths_from_standard_input(workdir, photos, monkeypatch):
     assert len(read_csv("a.csv")) == 2
 
 
+@pytest.mark.slow
 def test_each_folder_is_summed_up_and_an_empty_one_is_a_row(workdir, photos, tmp_path, capsys):
     (tmp_path / "empty").mkdir()
     words = ["empty", "photos", "photos/sub", "--output", "a.csv"]

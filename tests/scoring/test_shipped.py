@@ -19,6 +19,8 @@ from iqa_jax.training.parents import Parent
 from iqa_jax.training.warm_start import warm_start
 from tests.helpers import ROOT, flags, read_json
 
+pytestmark = [pytest.mark.slow, pytest.mark.network]
+
 
 @pytest.fixture(scope="module")
 def fast():

@@ -30,6 +30,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(storage, "PAUSES", (0,))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and cc")
 def test_every_file_operation_fails_in_turn(tmp_path):
     library, source = tmp_path / "faults.so", Path(faults.__file__).with_suffix(".c")

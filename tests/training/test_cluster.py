@@ -9,6 +9,7 @@ import time
 import filelock
 import jax
 import numpy as np
+import pytest
 from etils import epath
 
 import iqa_jax
@@ -19,6 +20,7 @@ from tests.training.gradients import of_all_methods
 from tests.training.processes import finish, free_port, started, training, wait_for, wait_until
 
 
+@pytest.mark.slow
 def test_losses_and_gradients_agree(rated, tmp_path):
     expected = of_all_methods(rated)
     assert (jax.device_count(), len(expected)) == (1, len(TINY) * 3)

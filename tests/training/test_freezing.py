@@ -38,16 +38,19 @@ def changes(rated, **keys):
     return {name.removeprefix(BACKBONE): gap for name, gap in gaps.items() if gap}
 
 
+@pytest.mark.slow
 def test_a_frozen_backbone_keeps_its_statistics_too(rated):
     assert {name.split(".")[0] for name in changes(rated, backbone__mode="frozen")} == {"head"}
 
 
+@pytest.mark.slow
 def test_frozen_stages_stay_whole_and_the_others_learn(rated):
     moved = changes(rated, backbone__frozen_stages=3)
     assert not any(name.startswith(("stem", "stages.0", "stages.1", "stages.2")) for name in moved)
     assert {"stages.3.0.layers.0.conv.kernel", "stages.3.0.layers.0.norm.mean"} <= moved.keys()
 
 
+@pytest.mark.slow
 def test_fixed_statistics_and_a_slower_backbone(rated):
     keys = {"backbone__statistics": "fixed", "optimizer__backbone_factor": 0.1}
     moved = changes(rated, backbone__frozen_stages=3, **keys)
@@ -58,6 +61,7 @@ def test_fixed_statistics_and_a_slower_backbone(rated):
     assert max(moved.values()) == pytest.approx(1e-3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_frozen_stages_have_no_backward_pass(rated):
     def operations(**keys):
         step, arguments = stepping(rated, **keys)
@@ -76,6 +80,7 @@ def test_stages_that_no_one_reads_are_not_computed():
     assert first.cost_analysis()["flops"] < last.cost_analysis()["flops"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["resnet", "cvt", "vgg", "scnn", "dinov2+siglip"]

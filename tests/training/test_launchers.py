@@ -55,6 +55,7 @@ def check_job(log, workdir, failing):
     assert not re.search("Traceback|Abort|Terminating process", log), log
 
 
+@pytest.mark.slow
 @needs("mpirun")
 def test_open_mpi(job, tmp_path):
     environment = {

@@ -75,6 +75,7 @@ def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch):
     assert outputs(tmp_path / "run") == outputs(workdir)
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_another_device_count_resumes(rated, workdir, tmp_path):
     keys = small(rated, splits=2, epochs=20)
     with started(training(tmp_path, keys), devices=4) as process:
@@ -89,6 +90,7 @@ def test_sigterm_saves_and_another_device_count_resumes(rated, workdir, tmp_path
     np.testing.assert_allclose(*scores, atol=0.1)
 
 
+@pytest.mark.slow
 def test_features_too_large_for_a_device_give_the_same_run(rated, workdir, tmp_path, monkeypatch):
     monkeypatch.setattr("iqa_jax.training.features._BYTES_ON_A_DEVICE", 0)
     iqa_jax.train_and_evaluate(small_config(rated, splits=2, epochs=20), tmp_path)
@@ -98,6 +100,7 @@ def test_features_too_large_for_a_device_give_the_same_run(rated, workdir, tmp_p
     np.testing.assert_allclose(*scores, atol=0.1)
 
 
+@pytest.mark.slow
 def test_crops_noise_and_statistics_resume_exactly(rated, tmp_path, monkeypatch):
     config, save = tiny_config(rated, "dfss", max_steps=4, checkpoint_seconds=0), Loop._save
 
@@ -112,6 +115,7 @@ def test_crops_noise_and_statistics_resume_exactly(rated, tmp_path, monkeypatch)
     assert outputs(tmp_path / "stopped") == outputs(tmp_path / "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [lambda data: data[:-9], lambda data: data[:-60] + bytes(60)])
 def test_a_damaged_checkpoint_falls_back(stopped, workdir, tmp_path, caplog, damage):
     files = [path for path in (tmp_path / "split_0/checkpoints/3").rglob("*") if path.is_file()]
@@ -127,6 +131,7 @@ def test_a_damaged_checkpoint_falls_back(stopped, workdir, tmp_path, caplog, dam
     assert outputs(tmp_path) == outputs(workdir)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint(stopped, workdir, tmp_path, monkeypatch):
     def full(path, *arguments, **options):
         path.with_name(f"{path.name}.orbax-checkpoint-tmp").mkdir()
@@ -140,6 +145,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(stopped, workdir, tmp_path, monk
     assert outputs(tmp_path) == outputs(workdir)
 
 
+@pytest.mark.slow
 def test_read_errors_do_not_cost_a_finished_model(rated, workdir, tmp_path, monkeypatch):
     run, config = (
         shutil.copytree(workdir, tmp_path / "run"),
@@ -165,6 +171,7 @@ def test_read_errors_do_not_cost_a_finished_model(rated, workdir, tmp_path, monk
     assert outputs(run) == outputs(workdir)
 
 
+@pytest.mark.slow
 def test_patterns_in_the_paths_of_the_workdir_the_data_and_the_cache(
     rated, three_steps, workdir, tmp_path, monkeypatch
 ):
@@ -182,6 +189,7 @@ def test_patterns_in_the_paths_of_the_workdir_the_data_and_the_cache(
     assert f"Prepared: 60 images from {images}" in catalogue.describe("folder")
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_not_finite_stops_the_run(stopped, tmp_path, monkeypatch):
     monkeypatch.setattr(losses, "earth_movers", lambda predicted, target: predicted * jnp.nan)
     with pytest.raises(iqa_jax.UserError, match="At step 4, the term 'emd' is nan"):
@@ -214,6 +222,7 @@ def test_someone_elses_files_are_not_overwritten(rated, tmp_path):
     assert read_json(tmp_path / "config.json") == [1]
 
 
+@pytest.mark.slow
 def test_a_workdir_in_an_object_store(rated, three_steps, workdir, tmp_path, monkeypatch):
     """With a folder in place of the bucket: nothing may go round epath or Orbax."""
 

@@ -44,6 +44,7 @@ def study_file(folder, text):
     return str(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_studies())
 def test_a_shipped_study_names_real_keys_and_agrees_with_the_reports_figures(name, tmp_path):
     study = read_study(name)
@@ -56,6 +57,7 @@ def test_a_shipped_study_names_real_keys_and_agrees_with_the_reports_figures(nam
             assert same or "MSE" in cell.row.name
 
 
+@pytest.mark.slow
 def test_a_study_runs_resumes_and_marks_what_did_not_run(rated, tmp_path, monkeypatch):
     (other := tmp_path / "data/flive").mkdir(parents=True)
     rows = ["name,mos"]
@@ -154,6 +156,7 @@ def backbones(name, tmp_path, overrides=(), substitutes=()):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [{"overrides": {"backbone.name": "resnet50"}}, {"substitutes": {"resnet50_tv": "resnet50"}}],
@@ -165,6 +168,7 @@ def test_other_weights_reach_all_that_use_the_old_ones_and_nothing_else(name, ch
     assert after != before
 
 
+@pytest.mark.slow
 def test_another_network_replaces_only_a_studys_one_backbone(tmp_path):
     found = backbones("graph_iqa_main", tmp_path, {"backbone.name": "resnet18"})
     assert found == {"GraphIQA": ["resnet18", "resnet18"], "BRISQUE": [""]}
@@ -177,6 +181,7 @@ def test_another_network_replaces_only_a_studys_one_backbone(tmp_path):
         backbones("dcq_main", tmp_path, substitutes={"vgg_16": "resnet18"})
 
 
+@pytest.mark.slow
 def test_an_override_leaves_what_a_row_varies_and_the_table_says_so(tmp_path):
     study, setting = read_study("dcq_ablations"), plans.Setting(tmp_path, {}, "", {"batch_size": 8})
     cells = plans.plan(study, setting)
@@ -187,12 +192,14 @@ def test_an_override_leaves_what_a_row_varies_and_the_table_says_so(tmp_path):
     assert same.endswith("same run: DCQ; Batches of 8.")
 
 
+@pytest.mark.slow
 def test_the_authors_distortion_network_takes_the_place_of_its_pretraining(tmp_path):
     setting = plans.Setting(tmp_path, {"csiq": ""}, "", {"model.second_stream": "scnn.pkl"})
     cells = [c for c in plans.plan(read_study("dcq_main"), setting) if c.database == "csiq"]
     assert not any(cell.run.config.init or cell.lacking for cell in cells)
 
 
+@pytest.mark.slow
 def test_graph_iqas_rows_change_their_pretraining_and_share_the_usual_one(tmp_path):
     def runs(name):
         return {

@@ -18,6 +18,7 @@ def mixture(rated):
     return Mixture([open_database("folder", path=rated)])
 
 
+@pytest.mark.slow
 def test_another_distortion_of_a_seen_photo_is_no_test_image(rated, mixture, monkeypatch):
     # It has seen the first photo's mildest blur, and nothing else.
     card = {"seen": [mixture.digests[0]], "checksums": {"model": "0"}}
@@ -33,6 +34,7 @@ def test_another_distortion_of_a_seen_photo_is_no_test_image(rated, mixture, mon
         start([1, 3], protocol__name="leave_one_distortion_out", protocol__share_content=True)
 
 
+@pytest.mark.slow
 def test_features_are_standardised_anew_only_if_asked(rated, mixture, workdir):
     split = Split(np.arange(0, 60, 6), np.arange(0), np.arange(0))  # the mildest blurs
     heads = {}

@@ -75,6 +75,7 @@ def test_the_database_gives_the_scale_and_the_direction(tmp_path):
         assert card["converted"]["trained_on"] == database
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "changes", "message"),
     [
@@ -120,6 +121,7 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(
     assert message in capsys.readouterr().err and not (tmp_path / "model").exists()
 
 
+@pytest.mark.slow
 def test_maniqas_first_names_and_pipals_factor(tmp_path):
     tensors = tensors_of("maniqa")
     _, usual = converted("maniqa", saved(tensors, tmp_path), "kadid10k")
@@ -134,6 +136,7 @@ def test_a_whole_pickled_module_gives_its_tensors():
     assert {name: x.shape for name, x in tensors.items()} == {"weight": (1, 1), "bias": (1,)}
 
 
+@pytest.mark.slow
 def test_microsofts_own_cvt_loads_as_a_backbone_with_its_activation(tmp_path):
     shapes = read_json(FIXTURES / "authors/rich_iqa.json")["shapes"]
     own = {k.removeprefix("module.net."): v for k, v in shapes.items() if ".net." in k}

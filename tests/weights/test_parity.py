@@ -79,6 +79,7 @@ def labels_of(mos=None, distribution=None, distortion=None, level=None):
     return Labels(mos, None, distribution, distortion, level, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["cnniqa", "dbcnn"])
 def test_a_dmos_is_flipped(network, tmp_path):
     case = Case(network, tmp_path, "live")
@@ -161,6 +162,7 @@ def test_graph_iqa_and_its_losses_without_noise(pretraining, tmp_path, monkeypat
         assert ours == pytest.approx({"mse": theirs["mse"]}, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".mat", ".npz"])
 def test_niqe_is_basicsrs_on_grey_and_on_the_luma_of_video(suffix, tmp_path):
     theirs, path = read_json(FIXTURES / "authors/niqe.json"), tmp_path / f"model{suffix}"

@@ -93,6 +93,7 @@ def test_a_pickle_runs_no_code(tmp_path):
     assert not (tmp_path / "made").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tensors", "config", "reason"),
     [
@@ -122,6 +123,7 @@ def test_vgg_with_batch_normalisation_is_refused_by_name(tmp_path):
 OWN = [[0.3, 0.4, 0.6], [0.2, 0.3, 0.7]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "files", "usual"),
     [
@@ -146,6 +148,7 @@ def test_a_models_own_normalisation_applies_and_is_stored(name, files, usual, tm
         np.testing.assert_allclose(run(backbone, normalized * OWN[1] + OWN[0]), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fetched_folder_serves_without_the_hub(hub, tmp_path, monkeypatch):
     names = "some/model+resnet18", f"some/model@{'d1' * 20}"
     online = [load_backbone(name)[1] for name in names]
@@ -164,6 +167,7 @@ def test_a_fetched_folder_serves_without_the_hub(hub, tmp_path, monkeypatch):
         load_backbone("resnet18")
 
 
+@pytest.mark.slow
 def test_fetch_gets_what_the_shipped_models_need(hub, tmp_path, monkeypatch):
     assert main(["fetch", str(tmp_path / "weights")]) == 0
     hub.clear()
