@@ -104,7 +104,7 @@ def test_examples_that_need_real_data_use_real_names(page):
             assert name in importlib.import_module(path).__all__
 
 
-@pytest.mark.parametrize("name", ["losses", "metrics"])
+@pytest.mark.parametrize("name", ["losses", "metrics", "methods", "databases", "configs"])
 def test_the_references_examples_hold(name):
     """`tests/models` runs those of the networks."""
     failed, tried = doctest.testmod(importlib.import_module(f"iqa_jax.{name}"))

@@ -2,6 +2,16 @@
 
 The names in `__all__` are what the builder of a database of your own needs: extend `Builder`, and
 pass the class to `iqa_jax.register_database`. They load on first use, since TFDS is slow to import.
+
+Example:
+    >>> from iqa_jax.databases import Builder, Entry, Listing, Scale
+    >>> class TwoPhotos(Builder):
+    ...     def list_entries(self, files):
+    ...         scores = {"harbour.png": 72, "night.png": 35}
+    ...         entries = [Entry(name, files.image(name), x) for name, x in scores.items()]
+    ...         return Listing(entries, Scale(0, 100))
+    >>> TwoPhotos.name
+    'two_photos'
 """
 
 import importlib
