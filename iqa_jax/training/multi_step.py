@@ -20,6 +20,7 @@ Advance = tuple[State, list[Terms]]  # the state after some steps, and each one'
 
 _SPAN_SECONDS = 5.0  # a signal waits for the span's end
 _STEPS_AHEAD = 50
+_SMALL_STEP_BYTES = 2**26
 _STEPS_IN_A_CALL = 32
 _STACK_BYTES = 2**27  # of the features that a call takes from the host
 
@@ -38,20 +39,27 @@ class SingleSteps:
         self, state: State, batches: Iterable[Batch], spans: Iterable[range], *rest: int
     ) -> Iterator[Advance]:
         """Advances by each span of steps in turn, taking the buffers of the state before it."""
-        by_row, compiled = cluster.shardings()[1], False
+        by_row, in_turn = cluster.shardings()[1], None
         placed = in_threads(lambda batch: cluster.place(batch, by_row), batches, workers=1)
         with contextlib.closing(placed):
             for span in spans:
                 each = []
                 for step in span:
                     arguments = state, next(placed), step, *rest
-                    if not compiled:  # so that the compiler's memory and the step's do not add up
-                        self.step.lower(*arguments).compile()
+                    if (
+                        in_turn is None
+                    ):  # so that the compiler's memory and the step's do not add up
+                        in_turn = _must_take_turns(self.step.lower(*arguments).compile())
                         return_freed_memory()
-                        compiled = True
                     state, terms = self.step(*arguments)
-                    each.append(terms)
+                    each.append(jax.block_until_ready(terms) if in_turn else terms)
                 yield state, jax.device_get(each)
+
+
+def _must_take_turns(step: jax.stages.Compiled) -> bool:
+    """On a CPU, queued steps hold their working memory side by side, and gain no time by it."""
+    memory = step.memory_analysis() if jax.default_backend() == "cpu" else None
+    return memory is not None and memory.temp_size_in_bytes > _SMALL_STEP_BYTES
 
 
 @dataclasses.dataclass(frozen=True)

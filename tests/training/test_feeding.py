@@ -9,6 +9,8 @@ import signal
 import time
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from etils import epath
@@ -139,6 +141,20 @@ def test_a_hundred_steps_wait_at_most_five_times(rated, tmp_path, monkeypatch, m
     with contextlib.ExitStack() as stack:
         train_and_evaluate(small_config(rated, **keys), tmp_path)
     assert 1 <= len(counts[0]) <= 5
+
+
+@pytest.mark.parametrize(("backend", "expected"), [("cpu", 4), ("gpu", 1)])
+def test_only_a_cpu_takes_large_steps_in_turn(monkeypatch, backend, expected):
+    def step(state, batch, number):
+        large = jnp.sort(jnp.outer(batch, batch))
+        return state + large[0], {"loss": large.sum()}
+
+    monkeypatch.setattr(multi_step, "_SMALL_STEP_BYTES", 100)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    steps, ones = multi_step.SingleSteps(jax.jit(step)), np.ones(64, np.float32)
+    with counted_waits() as waits:
+        ((_, terms),) = steps(ones, [ones] * 3, [range(3)])
+    assert (terms, len(waits)) == ([{"loss": 64**2}] * 3, expected)
 
 
 def test_a_span_of_slow_steps_is_short():
