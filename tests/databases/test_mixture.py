@@ -115,6 +115,7 @@ def test_each_database_gets_its_own_scale(rated, photos, tmp_path):
     assert abs(own - truth) < 0.25 < truth - (1 + first / 25)
 
 
+@pytest.mark.slow
 def test_a_scale_by_hand():
     scales = LearnedScales((Scale(0, 1), Scale.of_grades(1, 5)))
     scales.log_slopes[...], scales.offsets[...] = (

@@ -132,6 +132,7 @@ def test_the_authors_niqe_is_not_called_refitted():
     assert measures.Measure.of_model("models/niqe", converted).heading == "NIQE ↓"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "warned"), [(96, True), (100, False), ("native", False)])
 def test_a_viewing_size_that_shrinks_is_told(size, warned, capsys):
     assert compare("base", "--metrics", "niqe", "--viewing-size", size, "--output", "t.json") == 0

@@ -109,6 +109,7 @@ def test_the_gaussian_prior_is_for_authentic_distortions(published):
     assert authentic.head.regressor.noise is not None
 
 
+@pytest.mark.slow
 def test_the_paper_presets_object_to_little_or_no_pretraining(rated, caplog):
     labels = open_database("folder", path=rated).labels()
 

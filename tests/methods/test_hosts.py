@@ -76,6 +76,7 @@ def test_a_host_equals_pytorchs_and_would_not_with_any_array_negated(build):
             assert not np.allclose(forward(arrays | {name: -array}), expected, rtol=2e-5), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [cnniqa, dbcnn, hyper_iqa, maniqa])
 def test_a_hosts_scores_in_bfloat16_are_near_and_not_rounded(build):
     host = nnx.eval_shape(lambda: build(nnx.Rngs(0)))

@@ -12,10 +12,12 @@ from iqa_jax.models.prediction import Prediction
 from tests.helpers import abstract_model, parameters
 
 
+@pytest.mark.slow
 def test_published_size():
     assert parameters(abstract_model("rich_iqa:paper")) == 32_212_762
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transpose", [False, True])
 def test_memory_against_numpy(transpose):
     memory = GatedMemoryGCN(7, width=6, transpose=transpose, rngs=nnx.Rngs(0))

@@ -77,6 +77,7 @@ def explaining(rated, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_weak_ridge_gives_its_training_images_their_own_scores(explaining, rated):
     trained = read_json(explaining / "split_0/images.json")["train"]
     truth = {row["image"]: float(row["mos"]) for row in read_csv(rated / "labels.csv")}
@@ -89,6 +90,7 @@ def test_a_weak_ridge_gives_its_training_images_their_own_scores(explaining, rat
     )
 
 
+@pytest.mark.slow
 def test_an_expert_corrects_the_first_databases_images_and_no_others(rated):
     """Two databases whose raters disagree about the first feature. The others tell them apart."""
     rng, database = np.random.default_rng(0), np.arange(400) % 2
@@ -117,6 +119,7 @@ def test_a_trace_of_a_fault_is_named_in_a_poor_picture_and_not_in_a_good_one():
     assert poor[1] > NOTICEABLE > good[1] and (poor[0], poor[2]) == (0, 1)
 
 
+@pytest.mark.slow
 def test_explain_appends_columns_and_resumes_only_with_them(explaining, tmp_path, capsys):
     photo = Image.fromarray(data.coffee()).reduce(8)
     photo.point(lambda value: value // 10).save(dark := tmp_path / "dark.png")
@@ -138,6 +141,7 @@ def test_explain_appends_columns_and_resumes_only_with_them(explaining, tmp_path
     assert "--explain" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_model_without_faults_refuses_to_explain(workdir, tmp_path, capsys):
     picture().save(path := tmp_path / "a.png")
     assert iqa_jax.load(workdir).score(path)[0].faults is None
@@ -145,6 +149,7 @@ def test_a_model_without_faults_refuses_to_explain(workdir, tmp_path, capsys):
     assert "has not learned faults" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_adapting_starts_at_the_solved_scores(explaining, rated, tmp_path):
     keys = {key: value for key, value in TINY["ridge"][1].items() if "backbone" in key}
     keys |= {"init": explaining, "protocol__test": 0, "protocol__validation": 0, "max_steps": 1}
@@ -160,6 +165,7 @@ def test_a_wrong_viewing_size_is_refused(explaining, wrong):
         iqa_jax.load(explaining, viewing_size=wrong)
 
 
+@pytest.mark.slow
 def test_a_student_learns_its_teachers_scores_and_not_from_one_that_saw_its_test(
     workdir, rated, tmp_path
 ):

@@ -71,6 +71,7 @@ def test_fused_attention_is_used_where_it_applies(stand_in, caplog):
     assert not any([is_fused("tpu"), is_fused("cpu"), is_fused(width=12), is_fused(half=False)])
 
 
+@pytest.mark.slow
 def test_fused_attention_that_is_wrong_is_not_used(stand_in, caplog):
     stand_in.error = 0.5
     assert not is_fused() and "its results are wrong" in caplog.text

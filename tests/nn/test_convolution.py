@@ -54,6 +54,7 @@ def test_each_form_of_convolution(inputs, size, stride, padding, half, training)
     assert_alike(ours, own, x, kernel, tolerance=0.01 if half else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "stride", "padding"), [(3, 1, 1), (3, 2, 1), (5, 2, 0)])
 def test_depthwise_training_needs_no_convolution_of_xla(size, stride, padding):
     how = Convolution(size, stride, padding, groups=8, half=False)

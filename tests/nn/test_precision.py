@@ -23,6 +23,7 @@ def products(function, *arguments):
     return {("bf16" in line, line.count("HIGHEST") == 2) for line in lines}
 
 
+@pytest.mark.slow
 def test_scoring_multiplies_in_float32(rated):
     model, config, _ = tiny_model(rated, "blend", backbone__name=str(BACKBONES / "siglip"))
     pixels = np.zeros((1, 32, 32, 3), np.uint8)
@@ -37,6 +38,7 @@ def test_scoring_multiplies_in_float32(rated):
         assert products(*program) == {(False, True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "precision", "expected"),
     [

@@ -66,6 +66,7 @@ def test_other_arrays_are_refused(scorer, pixels):
         scorer.apply(pixels)
 
 
+@pytest.mark.slow
 def test_floats_on_another_range_never_get_a_score(scorer, images):
     unit = (images / 255).astype(np.float32)
     for wrong in (255 * unit, 2 * unit - 1):
@@ -80,6 +81,7 @@ def test_floats_on_another_range_never_get_a_score(scorer, images):
         scorer.apply("photo.jpg")
 
 
+@pytest.mark.slow
 def test_its_first_use_may_be_under_jit(workdir):
     scorer, pixels = iqa_jax.load(workdir), np.asarray(picture())
     np.testing.assert_allclose(jax.jit(scorer.apply)(pixels), scorer.apply(pixels), rtol=1e-6)

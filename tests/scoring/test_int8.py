@@ -22,6 +22,8 @@ from tests.helpers import BACKBONES, picture, small_config
 
 IMAGES = np.stack([picture(seed) for seed in range(3)])
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(rated, tmp_path_factory):
@@ -72,7 +74,6 @@ def test_an_exported_score_is_the_same_in_any_batch(scorers):
         np.testing.assert_allclose(found, expected[order.ravel()], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_cached_features_are_kept_apart_from_float32s(rated):
     database = Mixture([open_database("folder", path=str(rated))])
     exact = PooledStages(load_backbone(str(BACKBONES / "siglip"))[0], True, attended=True)

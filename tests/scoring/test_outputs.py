@@ -88,6 +88,7 @@ with Output(pathlib.Path("a.csv")).locked():
 """
 
 
+@pytest.mark.slow
 def test_a_second_writer_stops_and_a_killed_one_leaves_no_lock(score, capsys):
     assert score("photos") == 0
     whole = Path("a.csv").read_bytes()

@@ -211,6 +211,7 @@ def test_each_folder_is_summed_up_and_an_empty_one_is_a_row(workdir, photos, tmp
     assert capsys.readouterr().err.splitlines()[-4:] == expected
 
 
+@pytest.mark.slow
 def test_compiling_ahead_of_the_first_image_is_not_done_again_for_it(scorer):
     preprocessing = dataclasses.replace(scorer.preprocessing, size=37)  # no other test's
     predictor, compiled = Predictor(scorer.model, preprocessing), []

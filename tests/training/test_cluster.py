@@ -19,8 +19,9 @@ from tests.helpers import TINY, read_csv, read_json, small
 from tests.training.gradients import of_all_methods
 from tests.training.processes import finish, free_port, started, training, wait_for, wait_until
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_losses_and_gradients_agree(rated, tmp_path):
     expected = of_all_methods(rated)
     assert (jax.device_count(), len(expected)) == (1, len(TINY) * 3)

@@ -102,6 +102,7 @@ def test_the_first_stage_depends_on_all_that_is_frozen_with_it(name):
     assert [id(arrays[name]) not in above for name in sorted(arrays)] == used
 
 
+@pytest.mark.slow
 def test_too_many_frozen_stages_are_refused(rated):
     with pytest.raises(UsageError, match="frozen_stages must be 0 to 4"):
         tiny_model(rated, "dcq", backbone__frozen_stages=5)

@@ -75,6 +75,7 @@ def slurm():
         yield environment
 
 
+@pytest.mark.slow
 @needs(*PROGRAMS)
 def test_slurm(slurm, job, tmp_path):
     port, log = str(free_port()), tmp_path / "log"
@@ -88,6 +89,7 @@ def test_slurm(slurm, job, tmp_path):
     assert "Process 1 sees 4 GPUs, and takes 2,3." in log.read_text()
 
 
+@pytest.mark.slow
 @needs(*PROGRAMS)
 @pytest.mark.parametrize(
     "request_",

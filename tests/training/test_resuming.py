@@ -58,6 +58,7 @@ def stopped(rated, three_steps, workdir, tmp_path):
     return small_config(rated, splits=2, epochs=20)
 
 
+@pytest.mark.slow
 def test_kills_change_nothing(rated, workdir, tmp_path, monkeypatch):
     monkeypatch.setenv("IQA_JAX_CACHE", str(tmp_path))
     keys = small(rated, splits=2, epochs=20)
