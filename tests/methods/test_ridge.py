@@ -160,6 +160,7 @@ def test_adapting_starts_at_the_solved_scores(explaining, rated, tmp_path):
 
 
 @pytest.mark.parametrize("wrong", [0, -5, "big", 1.5, 8])
+@pytest.mark.slow
 def test_a_wrong_viewing_size_is_refused(explaining, wrong):
     with pytest.raises(iqa_jax.UserError, match="native"):
         iqa_jax.load(explaining, viewing_size=wrong)

@@ -64,6 +64,7 @@ def test_the_script_passes_a_signal_on_and_waits(program, tmp_path):
 
 @pytest.mark.slow
 @needs(*PROGRAMS)
+@pytest.mark.slow
 def test_a_slurm_array_gives_one_jobs_results(rated, workdir, tmp_path, program):
     program("iqa-jax", f'exec {sys.executable} -m iqa_jax "$@"')
     size = ["--array=0-1", "--cpus-per-task=1", f"--output={tmp_path}/log"]
