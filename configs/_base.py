@@ -101,6 +101,7 @@ def base_config(
                 "flip": False,
                 "mirror": False,
                 "trim": False,
+                "enlarge": False,
                 # The rest are for following other code exactly: see `Preprocessing`.
                 "stretch_height": 0,
                 "bilinear": False,

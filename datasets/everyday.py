@@ -12,17 +12,12 @@ from iqa_jax.databases.entries import Entry, Listing
 from iqa_jax.databases.files import Files
 from iqa_jax.databases.generated import everyday
 from iqa_jax.databases.generated.distortions import distort
-from iqa_jax.databases.generated.entries import png
+from iqa_jax.databases.generated.sources import clean_file, made_file, opened, shuffled_images
 from iqa_jax.errors import UserError
 from iqa_jax.images.archives import File
-from iqa_jax.images.decoding import SUFFIXES, decoded
 from iqa_jax.labels import Scale
 
-_USUAL_BYTES = 2**19
-_PHOTO_SIDE = 512  # the shorter one: about what people saw when they rated such damage
-_RENDERED = (
-    0.4  # the share of the screens that are drawn here; a third as many pages of text follow
-)
+_RENDERED = 0.4  # the share of the screens that are drawn; a third as many pages of text follow
 _LAST_STEPS = ("jpeg", "jpeg", "white_noise", "grain", "webp")  # of mixed damage
 _JPEG_ON_SCREENS = 3  # times as often: it is their commonest damage, and the hardest to see
 # On white paper these do no harm, or all of it at once.
@@ -52,19 +47,19 @@ class Everyday(Builder):
 
     def list_entries(self, files: Files) -> Listing:
         screens = self.builder_config_name == "screens"
-        found = [file for file in files.all if file.path.lower().endswith(tuple(SUFFIXES))]
-        found.sort(key=lambda file: zlib.crc32(file.path.encode()))
+        found = shuffled_images(files)
         count = self.options.get("photos", len(found))
         drawn = int(_RENDERED * count) if screens else 0
         usable = filter(_shows_much, found) if screens else iter(found)
         cleaned = [
-            _clean(file, screens) for _, file in zip(range(count - drawn), usable, strict=False)
+            clean_file(file, screens) for _, file in zip(range(count - drawn), usable, strict=False)
         ]
         if not cleaned:
             raise UserError(f"There are no images that show much in {files.root}. Check the path.")
-        pages = [_file(f"page{n:03}", "", functools.partial(_page, n)) for n in range(drawn)]
+        pages = [made_file(f"page{n:03}", "", functools.partial(_page, n)) for n in range(drawn)]
         pages += [
-            _file(f"text{n:03}", "", functools.partial(_page, n, True)) for n in range(drawn // 3)
+            made_file(f"text{n:03}", "", functools.partial(_page, n, True))
+            for n in range(drawn // 3)
         ]
         each = self.options.get("per_photo", 5)
         entries = [entry for file in cleaned + pages for entry in _versions(file, each, screens)]
@@ -74,23 +69,8 @@ class Everyday(Builder):
         if not entry.distortion or entry.distortion in everyday.HARMLESS:
             return entry
         assert entry.reference_image
-        measured = everyday.measured_score(image, _opened(entry.reference_image))
+        measured = everyday.measured_score(image, opened(entry.reference_image))
         return replace(entry, score=round((entry.score + measured) / 2, 3))
-
-
-def _file(name: str, stamp: str, make: functools.partial[Image.Image]) -> File:
-    return File(name, _USUAL_BYTES, stamp, lambda: _encoded(make))
-
-
-@functools.lru_cache(maxsize=16)
-def _encoded(make: functools.partial[Image.Image]) -> bytes:
-    return png(make())
-
-
-@functools.lru_cache(maxsize=4)
-def _opened(file: File) -> Image.Image:
-    with decoded(file.read()) as image:
-        return image
 
 
 def _page(number: int, only_text: bool = False) -> Image.Image:
@@ -102,23 +82,10 @@ def _page(number: int, only_text: bool = False) -> Image.Image:
 def _shows_much(file: File) -> bool:
     """Not an empty window, nor a small message."""
     try:
-        grey = np.asarray(_opened(file).convert("L"), np.int16)
+        grey = np.asarray(opened(file).convert("L"), np.int16)
     except UserError:
         return False
     return min(grey.shape) >= 300 and (np.abs(np.diff(grey)) > 30).mean() > 0.02
-
-
-def _clean(file: File, screen: bool) -> File:
-    def make() -> Image.Image:
-        image = _opened(file)
-        if screen:
-            return image.crop((0, 0, min(image.width, 1600), min(image.height, 1200)))
-        factor = min(1, _PHOTO_SIDE / min(image.size))
-        size = round(factor * image.width), round(factor * image.height)
-        image = image.resize(size, Image.Resampling.LANCZOS)
-        return image if zlib.crc32(file.path.encode()) % 10 else image.convert("L").convert("RGB")
-
-    return _file(file.path, file.stamp, functools.partial(make))
 
 
 def _versions(clean: File, count: int, screen: bool) -> Iterator[Entry]:
@@ -127,14 +94,14 @@ def _versions(clean: File, count: int, screen: bool) -> Iterator[Entry]:
 
     def entry(steps: dict[str, float], level: int, score: float) -> Entry:
         def make() -> Image.Image:
-            image, noise = _opened(clean), np.random.default_rng(zlib.crc32(name.encode()))
+            image, noise = opened(clean), np.random.default_rng(zlib.crc32(name.encode()))
             for kind, strength in steps.items():
                 image = distort(image, kind, strength, noise)
             return image
 
         kinds = "+".join(steps)
         name = f"{clean.path}-{kinds}"
-        file = _file(name, f"{clean.stamp}-{steps}", functools.partial(make))
+        file = made_file(name, f"{clean.stamp}-{steps}", functools.partial(make))
         return Entry(
             name,
             file,

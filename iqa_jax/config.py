@@ -73,6 +73,7 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
         "views": {
             **dict.fromkeys(("squares", "stretch_height", "spare", "halo"), 0),
             **dict.fromkeys(("inset", "mirror", "trim", "bilinear", "native"), False),
+            "enlarge": False,
         },
     },
     "blend": {"model": {"solved": False}},

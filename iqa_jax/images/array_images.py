@@ -59,7 +59,7 @@ class ArrayImages:
         return ArrayImages(self._reduced(factor, factor), self.rounded)
 
     def views_within_borders(
-        self, size: int, viewing_size: int, places: np.ndarray | None
+        self, size: int, viewing_size: int, least: int, places: np.ndarray | None
     ) -> list["ArrayImages"]:
         """Each image has borders of its own, so its resizing matrices are computed."""
 
@@ -74,7 +74,7 @@ class ArrayImages:
                     x = jnp.floor(x.clip(0, 255) + 0.5) if self.rounded else x.clip(0, 255)
                 return x
 
-            return views_within(content_box(pixels), view, viewing_size, places)
+            return views_within(content_box(pixels), view, viewing_size, least, places)
 
         return [ArrayImages(view, self.rounded) for view in jax.vmap(of_one)(self.pixels)]
 

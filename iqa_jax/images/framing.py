@@ -40,18 +40,23 @@ def _span(filled: Any) -> tuple[Any, Any]:
 
 
 def views_within(
-    box: Box, view: Callable[[Box], Pixels], viewing_size: int, places: np.ndarray | None
+    box: Box,
+    view: Callable[[Box], Pixels],
+    viewing_size: int,
+    least: int,
+    places: np.ndarray | None,
 ) -> list[Pixels]:
     """The whole of `box`, and a crop at each of `places` on the unit square.
 
     Without places, one crop: at the centre, unless that is blank. `view` resizes a box to a view.
+    A crop's side is `least` or more, if the box is large enough.
     """
     whole = view(box)
     xp, size = whole.__array_namespace__(), len(whole)
     corner, sides = xp.stack(box[:2]), xp.stack([box[2] - box[0], box[3] - box[1]])
     shorter = sides.min()
     side = xp.floor((size * shorter + 0.5) / viewing_size) if viewing_size else size
-    side = xp.minimum(shorter, xp.maximum(side, size))
+    side = xp.minimum(shorter, xp.maximum(side, least))
     corners = xp.floor((_GRID if places is None else places) * (sides - side)[None])
     if places is None:
         corners = _first_with_detail(whole, corners, side, sides)

@@ -15,6 +15,7 @@ from iqa_jax.images.framing import TOLERANCE, Box, content_box, views_within
 Views = UInt8[np.ndarray, "views size size 3"]
 Picture = Any  # a PIL image, or what has its size, crop, resize and transpose
 _MOST_ENLARGED = 1024  # tiles of an image that is narrower than one
+_NEARLY = 15 / 16  # of the viewing size: enlarging so little would only blur an image
 _SMALLEST_NATIVE = 32  # a backbone halves a view up to five times
 
 
@@ -23,7 +24,8 @@ class Preprocessing:
     """Cuts an image of any size into the views that a network sees.
 
     Training, evaluation and scoring all go through this, and a checkpoint stores its fields. They
-    are also the keys of a config's section `views`. The last five serve to follow others' code.
+    are also the keys of a config's section `views`. Those from `stretch_height` to `native`
+    serve to follow others' code.
 
     Attributes:
         size: The side of every view.
@@ -44,6 +46,7 @@ class Preprocessing:
             edge is repeated.
         native: Whether the only view outside training is the whole image at its viewing size. It
             then has the image's shape, and each new shape is compiled once.
+        enlarge: With `trim`, whether a smaller image is judged as enlarged to the viewing size.
     """
 
     size: int = 224
@@ -62,6 +65,7 @@ class Preprocessing:
     spare: int = 0
     halo: int = 0
     native: bool = False
+    enlarge: bool = False
 
     def __post_init__(self) -> None:
         if self.size < 1 or self.crops < -1 or not (self.overviews or self.crops):
@@ -87,6 +91,8 @@ class Preprocessing:
             )
         if self.native and (self.overviews or self.trim):
             raise UsageError("views.native needs views.whole, views.squares and views.trim off.")
+        if self.enlarge and not self.trim:
+            raise UsageError("views.enlarge needs views.trim.")
 
     def viewed_at(self, viewing_size: int) -> "Preprocessing":
         """Changes the size at which images are judged. More pixels get more crops.
@@ -212,15 +218,18 @@ class Preprocessing:
             places = rng.random((self.train_crops or self.crops, 2))
         elif self.crops > 1:
             places = 0.25 + _spread(self.crops) / 2 if self.inset else _spread(self.crops)
+        least = self.size
+        if self.enlarge and min(image.size) < _NEARLY * self.viewing_size:
+            least = max(1, round(self.size * min(image.size) / self.viewing_size))
         if not isinstance(image, Image.Image):
-            return image.views_within_borders(self.size, self.viewing_size, places)
+            return image.views_within_borders(self.size, self.viewing_size, least, places)
 
         def view(box: Box) -> np.ndarray:
             left, top, right, bottom = map(int, box)
             part = image.crop((left, top, right, bottom))
             return np.asarray(part.resize((self.size,) * 2, Image.Resampling.BICUBIC))
 
-        views = views_within(_content_box(image), view, self.viewing_size, places)
+        views = views_within(_content_box(image), view, self.viewing_size, least, places)
         return list(map(Image.fromarray, views))
 
     def _crops(self, image: Picture, rng: np.random.Generator | None) -> list[Picture]:

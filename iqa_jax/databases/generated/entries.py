@@ -19,7 +19,7 @@ from iqa_jax.images.decoding import decoded
 from iqa_jax.labels import Scale
 
 LARGEST = 768  # larger originals shrink to fit this square first
-_USUAL_BYTES = 2**19
+USUAL_BYTES = 2**19
 
 
 def png(image: Image.Image) -> bytes:
@@ -39,7 +39,7 @@ def distorted_entries(
     reference: str, file: File, recipes: Iterable[tuple[str, int, float]]
 ) -> Iterator[Entry]:
     """One entry for each (type, level, strength); the type "" is the original itself."""
-    clean = File(file.path, _USUAL_BYTES, file.stamp, lambda: png(original(file)))
+    clean = File(file.path, USUAL_BYTES, file.stamp, lambda: png(original(file)))
 
     def make(name: str, distortion: str, strength: float) -> bytes:
         rng = np.random.default_rng(zlib.crc32(name.encode()))
@@ -48,7 +48,7 @@ def distorted_entries(
     for distortion, level, strength in recipes:
         name = f"{file.path}-{distortion}-{level}" if distortion else file.path
         read = functools.partial(make, name, distortion, strength)
-        image = File(name, _USUAL_BYTES, f"{file.stamp}-{strength}", read) if distortion else clean
+        image = File(name, USUAL_BYTES, f"{file.stamp}-{strength}", read) if distortion else clean
         about: dict[str, Any] = {"distortion": distortion, "level": level, "reference": reference}
         yield Entry(name, image, reference_image=clean, **about)
 
