@@ -50,13 +50,16 @@ warnings.filterwarnings("ignore", f".*limit of {MAX_PIXELS} ", Image.Decompressi
 
 
 @contextlib.contextmanager
-def decoded(source: ImageLike, *, as_released: bool = False) -> Iterator[Image.Image]:
+def decoded(
+    source: ImageLike, *, as_released: bool = False, strict: bool = False
+) -> Iterator[Image.Image]:
     """The picture in `source`. While a very large one is held, other threads wait with theirs.
 
-    `as_released` leaves out the corrections, for `released_digest`.
+    `as_released` leaves out the corrections, for `released_digest`. `strict` refuses a JPEG that
+    is corrupt in the middle. A database keeps such a file, because people rated it as it looks.
     """
     with contextlib.ExitStack() as stack:
-        reading = Reading(stack, as_released)
+        reading = Reading(stack, as_released, strict)
         with explained():
             if file := _file(source, stack):
                 image = formats.read(file, reading)

@@ -11,6 +11,7 @@ MAX_TEXT_BYTES = 64 * 2**20  # of a PNG's text, or of its profile, when unpacked
 MAX_MEMBER_BYTES = 2**30  # room for that many pixels, uncompressed
 TOO_LARGE = f"more than {MAX_PIXELS // 10**6} megapixels; shrink or crop it first"
 ENDS_EARLY = "damaged image: its data ends early; fetch or copy the file again"
+BROKEN_WITHIN = "damaged image: its data is corrupt in the middle; fetch or copy the file again"
 
 
 class ImageError(UserError):

@@ -21,6 +21,7 @@ class Reading:
 
     stack: contextlib.ExitStack  # closes when the caller is done with the picture
     as_released: bool = False
+    strict: bool = False
     corrected: bool = False
 
     def admit(self, width: int, height: int) -> None:

@@ -16,7 +16,7 @@ from flax import nnx
 from iqa_jax import checkpoints
 from iqa_jax.devices import take_gpu_memory_as_needed
 from iqa_jax.errors import UsageError, UserError
-from iqa_jax.images.decoding import ImageError, ImageLike
+from iqa_jax.images.decoding import ImageError, ImageLike, decoded
 from iqa_jax.images.finding import Source
 from iqa_jax.images.preprocessing import Preprocessing, Views
 from iqa_jax.images.sources import sources, weight
@@ -331,7 +331,8 @@ class Scorer:
         if source.error:
             return source.path, source.error, ()
         try:
-            return source.path, None, self.preprocessing(source.content)
+            with decoded(source.content, strict=True) as image:
+                return source.path, None, self.preprocessing.cut(image)
         except ImageError as error:
             return source.path, str(error), ()
 

@@ -1,5 +1,6 @@
 """TIFF, camera RAW and JPEG XL, and files that end early."""
 
+import contextlib
 import io
 import re
 import struct
@@ -12,9 +13,10 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageFile, ImageOps
+from skimage import data as photos
 
 from iqa_jax.images import limits
-from iqa_jax.images.decoding import ImageError
+from iqa_jax.images.decoding import ImageError, decoded
 from tests.helpers import encode, picture
 from tests.images.files import SMOOTH, gap, linear, pixels, png_chunks, tiff
 
@@ -61,6 +63,35 @@ def test_a_jpeg_that_was_cut_between_scans_is_refused():
     for scan in scans[1:]:
         with pytest.raises(ImageError, match="ends early"):
             pixels(Image.open(io.BytesIO(data[: scan.start()] + END)))
+
+
+def is_refused(data):
+    try:
+        with decoded(data, strict=True):
+            return False
+    except ImageError as error:
+        assert "damaged" in str(error)
+        return True
+
+
+@pytest.mark.parametrize("restarts", [0, 2])
+def test_most_jpegs_with_garbage_in_the_middle_are_refused_except_in_a_database(restarts):
+    whole = encode(Image.fromarray(photos.coffee()), "JPEG", restart_marker_rows=restarts)
+    rng, refused, shown = np.random.default_rng(0), [], 0
+    for at in rng.integers(len(whole) // 5, len(whole) * 4 // 5, 30):
+        broken = whole[:at] + rng.integers(0, 255, 300, np.uint8).tobytes() + whole[at + 300 :]
+        refused.append(is_refused(broken))
+        with contextlib.suppress(ImageError):
+            shown += refused[-1] and pixels(broken).shape == (400, 600, 3)
+    assert sum(refused) >= 20 and shown >= 5
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+@pytest.mark.parametrize("padding", [b"", b"\0" * 400, b"padding" * 9, b"\x12\x34\x56"])
+def test_a_healthy_jpeg_with_a_seam_and_padding_is_scored(mode, padding):
+    halves = np.concatenate([photos.coffee()[:192], 255 - photos.coffee()[192:]])
+    whole = encode(Image.fromarray(halves).convert(mode), "JPEG")
+    assert not is_refused(whole[:-2] + padding + END)
 
 
 def test_a_grey_jpeg_is_not_taken_for_a_cut_one():

@@ -36,7 +36,7 @@ class Item(NamedTuple):
                 if (file := self.folder.files[self.name]).size > MAX_MEMBER_BYTES:
                     raise ImageError("too large when unpacked; extract it first")
                 with explained():
-                    image = stack.enter_context(decoded(file.read()))
+                    image = stack.enter_context(decoded(file.read(), strict=True))
             except ImageError as error:
                 raise ImageError(f"{self.path}: {error}") from error
             yield image

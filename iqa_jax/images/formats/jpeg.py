@@ -13,13 +13,15 @@ import simplejpeg
 from PIL import Image, UnidentifiedImageError
 
 from iqa_jax.images.formats.base import content, opened
-from iqa_jax.images.limits import ENDS_EARLY, ImageError
+from iqa_jax.images.limits import BROKEN_WITHIN, ENDS_EARLY, ImageError
 from iqa_jax.images.reading import Reading
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")
 _SCAN, _END = b"\xda", b"\xd9"
 _FRAMES = (b"\xc1", b"\xc2", b"\xc3", b"\xc9", b"\xca", b"\xcb")  # that may have over 8 bits
 _FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code", re.IGNORECASE)
+_LEFT_OVER = re.compile(r"(\d+) extraneous bytes before marker 0xd([0-79])")
+_FAINT_SEAM, _PLAIN_SEAM = 2.5, 4  # about one healthy photo in ten has the first
 
 
 def read(file: IO[bytes], reading: Reading) -> Image.Image:
@@ -46,7 +48,44 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
         _, warning = _decode(data, image.mode)
         if warning and "before marker 0xd9" not in warning:  # an earlier one would hide the fault
             raise ImageError(ENDS_EARLY)
+    if reading.strict and (seam := _seam(image)) > _FAINT_SEAM and _lost_its_way(data, seam):
+        raise ImageError(BROKEN_WITHIN)
     return image
+
+
+def _seam(image: Image.Image) -> float:
+    """How many times the sharpest step between two rows of blocks exceeds the steps beside it.
+
+    After wrong bytes, all blocks are out of place or of another colour. That leaves such a step
+    across at least one half of the picture.
+    """
+    if (count := (image.height - 4) // 8) < 3:
+        return 0
+    sample = np.asarray(image.resize((64, image.height), Image.Resampling.NEAREST), np.int16)
+    steps = np.abs(np.diff(sample.reshape(image.height, 2, -1), axis=0)).mean(-1) + 1
+    steps = steps[3 : 3 + 8 * count].reshape(count, 8, 2)
+    ratios = steps[:, 4] / np.maximum(steps[:, 2], steps[:, 6])
+    return ratios.max() / max(np.median(ratios), 1)  # a coarse JPEG has steps everywhere
+
+
+def _lost_its_way(data: bytes, seam: float) -> bool:
+    """Whether the decoder found too few blocks or too many. Healthy files may end in padding."""
+    try:
+        simplejpeg.decode_jpeg(data, "GRAY", min_height=1, min_width=1, strict=True)
+    except ValueError as warning:
+        if not (extra := _LEFT_OVER.search(str(warning))):
+            return bool(_FAULT.search(str(warning)))
+        if extra[2] != "9":  # before a restart marker
+            return True
+        end = data.find(b"\xff" + _END, _scan_start(data))
+        tail = data[end - min(int(extra[1]), 32) : end]
+        return seam > _PLAIN_SEAM and len(set(tail)) > 8  # as varied as coded blocks are
+    return False
+
+
+def _scan_start(data: bytes) -> int:
+    """A thumbnail in the header has markers of its own."""
+    return next(start for kind, start, _ in _markers(data) if kind == _SCAN)
 
 
 def _decode(data: bytes, mode: str) -> tuple[np.ndarray | None, str]:
@@ -61,12 +100,16 @@ def _decode(data: bytes, mode: str) -> tuple[np.ndarray | None, str]:
 
 def _segments(data: bytes, *kinds: bytes) -> Iterator[bytes]:
     """Those of these kinds, in the first picture."""
+    return (data[start + 2 : end] for kind, start, end in _markers(data) if kind in kinds)
+
+
+def _markers(data: bytes) -> Iterator[tuple[bytes, int, int]]:
+    """The kind of each segment of the first picture, with where it starts and ends."""
     position = 2
     while (marker := _MARKER.search(data, position)) and marker[1] != _END:
         start = marker.end()
         position = start + int.from_bytes(data[start : start + 2])
-        if marker[1] in kinds:
-            yield data[start + 2 : position]
+        yield marker[1], start, position
 
 
 def _check_depth(data: bytes) -> None:
