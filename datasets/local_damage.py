@@ -75,7 +75,13 @@ def _versions(clean: File) -> Iterator[Entry]:
         change = functools.partial(overlays.watermark, opacity=opacity)
         yield entry("watermark", change, level, everyday.CLEAN - _WATERMARK * level / 4)
 
-    yield entry("corrupt", local.corrupt, 5, everyday.CLEAN - _CORRUPT)
+    for level, between in ((5, (6, 255)), (4, (4, 12))):
+        change = functools.partial(local.corrupt, between=between)
+        yield entry("corrupt", change, level, everyday.CLEAN - _CORRUPT * level / 5)
+    # Without a healthy one, any JPEG would look corrupt.
+    yield entry(
+        "fine_jpeg", lambda image, rng: distort(image, "fine_jpeg", 86, rng), 1, everyday.CLEAN - 1
+    )
 
     level = rng.uniform(0.5, 4.5)
     factor = float(np.interp(level, [0, 1, 4.5], [1.15, 1.6, 5]))

@@ -10,7 +10,6 @@ Rng = np.random.Generator
 
 _GRID = 48
 _ATTEMPTS = 40
-_VISIBLE = 6  # the mean change in grey levels from which a broken stream counts as damage
 
 
 def subject(image: Image.Image, rng: Rng) -> Image.Image:
@@ -37,8 +36,11 @@ def subject(image: Image.Image, rng: Rng) -> Image.Image:
     return mask.filter(ImageFilter.GaussianBlur(min(image.size) * rng.uniform(0.005, 0.035)))
 
 
-def corrupt(image: Image.Image, rng: Rng) -> Image.Image:
-    """As a lenient decoder shows a JPEG in whose middle some bytes are wrong or missing."""
+def corrupt(image: Image.Image, rng: Rng, between: tuple[float, float]) -> Image.Image:
+    """As a lenient decoder shows a JPEG in whose middle some bytes are wrong or missing.
+
+    It tries until the mean change, in grey levels, lies `between` two values.
+    """
     file = io.BytesIO()
     image.save(
         file, "JPEG", quality=int(rng.integers(75, 96)), subsampling=int(rng.choice([0, 2, 2]))
@@ -54,8 +56,8 @@ def corrupt(image: Image.Image, rng: Rng) -> Image.Image:
             change = np.abs(np.asarray(shown, np.int16) - np.asarray(image)).mean()
         except OSError:
             continue
-        if change > most:
+        if between[1] > change > most:
             worst, most = shown, change
-        if most > _VISIBLE:
+        if most > between[0]:
             break
     return worst
