@@ -48,18 +48,17 @@ lint: $(DEV)
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
-# Needs the two databases that cannot be fetched: see docs/methods/ridge.md. Orbax's marker is
-# emptied, because it names the folder that it was written in.
-ship: .venv/.installed data/live_challenge data/sjtu_iqsd data/biq2021 data/photos data/screenshots
+# Trains the guard, and adds it to default-2 and fast-2: see docs/methods/guard.md. Orbax's marker
+# is emptied, because it names the folder that it was written in.
+ship: .venv/.installed data/live_challenge data/biq2021 data/photos data/screenshots data/flive_blur
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[int8,ship]'
+	$(BIN)/iqa-jax train --config guard --workdir runs/guard
 	set -e; for model in default fast; do \
-		$(BIN)/iqa-jax train --config ridge:$$model --config.protocol.test=0 --workdir runs/$$model-2; \
-		rm -rf iqa_jax/scoring/shipped/$$model-2; \
-		cp -r runs/$$model-2/split_0/checkpoints/[0-9]* iqa_jax/scoring/shipped/$$model-2; \
-		: > iqa_jax/scoring/shipped/$$model-2/commit_success.txt; \
+		$(BIN)/python -m iqa_jax.training.guarding $$model-2 runs/guard iqa_jax/scoring/shipped/$$model-3; \
+		: > iqa_jax/scoring/shipped/$$model-3/commit_success.txt; \
 	done
 
-data/live_challenge data/sjtu_iqsd:
+data/live_challenge:
 	@echo "Put this database in $@. 'iqa-jax datasets $(@F)' says where to get it."; exit 1
 
 # From a repository, at a commit, the files that match some patterns and are under 4 MiB.
@@ -80,6 +79,13 @@ data/photos:
 
 data/screenshots:
 	$(call checkout,AppImage/appimage.github.io,15c63604,'/database/*/screenshot.png')
+
+data/flive_labels:
+	$(call checkout,niu-haoran/FLIVE_Database,00415bbb,'/labels_image.csv')
+
+data/flive_blur: data/flive_labels
+	$(call checkout,WANGPeisheng1997/DefocusBlurRemoving,07edd7b0,'/data/*/images/')
+	cp $</labels_image.csv $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "iqa_jax needs Python 3.11 or newer: pass PYTHON=python3.11")'

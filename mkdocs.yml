@@ -86,6 +86,7 @@ nav:
       - methods/dcq.md
       - methods/baselines.md
       - methods/ridge.md
+      - methods/guard.md
       - methods/blend.md
   - Measurements:
       - results.md

@@ -20,6 +20,7 @@ def get_config(preset: str = "default") -> ConfigDict:
         "dropout": 0.0,
         "focus": 8.0,
         "solved": False,
+        "guard": False,
     }
     config.model.token_weight = 1.3
     config.model.pooling = {

@@ -20,7 +20,7 @@ _TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no
 # Ours. Each has a module of its name in `iqa_jax.methods`.
 METHODS = (
     *("gcn_mapper", "rich_iqa", "graph_iqa", "graph_iqa_pretrain", "dfss", "dcq", "ridge", "blend"),
-    *("distortion_classifier", "brisque", "niqe"),
+    *("distortion_classifier", "brisque", "niqe", "guard"),
 )
 _CONFIGS: Registry[Callable[..., ConfigDict]] = Registry("config", lambda: config_names())
 
@@ -76,7 +76,8 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
             "enlarge": False,
         },
     },
-    "blend": {"model": {"solved": False}},
+    "blend": {"model": {"solved": False, "guard": False}},
+    "ridge": {"model": {"guard": False}},
     "dcq": _LATER_HOST_KEYS,
     "distortion_classifier": _LATER_HOST_KEYS,  # its config is one of DCQ's presets
     "dfss": {"model": {"deviation_floor": 0.0, "pooling_floor": 1e-6}},

@@ -59,7 +59,10 @@ _TO_EDITION_2: Migration = {
     "rich_iqa:paper": _VALIDATION,
 }
 _SMALL_START = {"model.output_gain": (1.0, 0.1)}
+_GUARD = {"model.guard": (False, True), "views.enlarge": (False, True)}
 _TO_EDITION_3: Migration = {
+    "blend:default": {**_GUARD, "init": ("default-2", "default-3")},
+    "blend:fast": {**_GUARD, "init": ("fast-2", "fast-3")},
     "dcq:hyper_iqa": _SMALL_START,
     "dcq:cnniqa": {"model.contrast": ("full", "faint"), "views.spare": (0, 1)},
     "dcq:maniqa": {

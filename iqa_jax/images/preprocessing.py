@@ -91,8 +91,6 @@ class Preprocessing:
             )
         if self.native and (self.overviews or self.trim):
             raise UsageError("views.native needs views.whole, views.squares and views.trim off.")
-        if self.enlarge and not self.trim:
-            raise UsageError("views.enlarge needs views.trim.")
 
     def viewed_at(self, viewing_size: int) -> "Preprocessing":
         """Changes the size at which images are judged. More pixels get more crops.

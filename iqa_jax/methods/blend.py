@@ -8,13 +8,12 @@ from flax import nnx
 from iqa_jax import losses
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Features, LossSpec, Method, ModelSpec, Terms
-from iqa_jax.methods.pooling import fit_selector, merge_views, pooling_of
+from iqa_jax.methods.pooling import fit_selector, guarded, merge_views
 from iqa_jax.methods.sampling import with_partners
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import Model
 from iqa_jax.models.gaussian_heads import BlendHead
-from iqa_jax.models.pooling import pooled
 from iqa_jax.models.prediction import Prediction
 
 _BEST_DEPTH = 0.58  # from 0 at the pixels to 1 at the last stage
@@ -22,8 +21,8 @@ _CLEAR_GAP = 0.02  # the ranking loss fades for pairs that are in order by more 
 
 
 def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
-    encoder, selector = pooled(backbone, pooling_of(spec, backbone), spec.model.solved)
-    settings = spec.arguments("hidden", "dropout", "solved")
+    encoder, selector, guard = guarded(spec, backbone, spec.model.solved)
+    settings = spec.arguments("hidden", "dropout", "solved") | {"guard": guard}
     return Model(encoder, BlendHead(selector, spec.task.scale.levels, **settings, rngs=rngs))
 
 

@@ -7,7 +7,8 @@ from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Features, ModelSpec
 from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import Model
-from iqa_jax.models.pooling import Pooling, offered_pools
+from iqa_jax.models.guard import Guard, GuardedStages
+from iqa_jax.models.pooling import FeatureSelector, PooledStages, Pooling, offered_pools, pooled
 
 
 def pooling_of(spec: ModelSpec, backbone: Backbone | None) -> Pooling:
@@ -25,6 +26,20 @@ def pooling_of(spec: ModelSpec, backbone: Backbone | None) -> Pooling:
         crops=bool(spec.views.crops),
         cacheable=spec.cached,
     )
+
+
+def guarded(
+    spec: ModelSpec, backbone: Backbone, only_selected: bool
+) -> tuple[PooledStages, FeatureSelector, Guard | None]:
+    """An encoder and its selector; and for a solved head with `model.guard`, a guard."""
+    pooling = pooling_of(spec, backbone)
+    if not (spec.model.guard and only_selected):
+        return *pooled(backbone, pooling, only_selected), None
+    if pooling.stages:
+        raise UsageError("model.guard needs model.stages=0.")
+    first = getattr(backbone, "members", [backbone])[0]
+    guard = Guard(pooled(first, pooling, only_selected)[1])
+    return *pooled(backbone, pooling, only_selected, GuardedStages), guard
 
 
 def fit_selector(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:

@@ -10,18 +10,16 @@ from iqa_jax import losses
 from iqa_jax.errors import UsageError
 from iqa_jax.labels import Labels
 from iqa_jax.methods.base import Features, LossSpec, Method, ModelSpec, Task, Terms
-from iqa_jax.methods.pooling import merge_views, pooling_of
-from iqa_jax.methods.ridge_solver import Offsets, Ridge
+from iqa_jax.methods.pooling import guarded, merge_views
+from iqa_jax.methods.ridge_solver import FREE, Offsets, Ridge
 from iqa_jax.methods.score_loss import score_terms
 from iqa_jax.models.backbones.base import Backbone
 from iqa_jax.models.base import Model
 from iqa_jax.models.faults import fault_strengths
 from iqa_jax.models.gaussian import Regression
 from iqa_jax.models.gaussian_heads import RidgeHead
-from iqa_jax.models.pooling import pooled
 from iqa_jax.models.prediction import Prediction
 
-_FREE = 10.0  # the variance of an offset that may be anything
 _HARMLESS, _MANY = 0.02, 20  # a mean loss of score, and how many images it takes to know it
 _FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
 
@@ -30,11 +28,14 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
     keys = ("strength", "spread_strength", "fault_strength", "proxy_weight")
     if not all(spec.arguments(*keys).values()):
         raise UsageError(f"Keep model.{', .'.join(keys)} above zero.")
-    encoder, selector = pooled(backbone, pooling_of(spec, backbone), only_selected=True)
-    return Model(encoder, RidgeHead(selector, spec.task.scale.levels, bool(spec.task.proxies)))
+    encoder, selector, guard = guarded(spec, backbone, only_selected=True)
+    faults = bool(spec.task.proxies)
+    return Model(encoder, RidgeHead(selector, spec.task.scale.levels, faults, guard))
 
 
 def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
+    if spec.model.guard:
+        raise UsageError("A guard is trained by the config 'guard'. Here, leave model.guard off.")
     head, settings, x = model.head, spec.model, features()
     head.selection.fit(x)
     early = _early(model.encoder.backbone)[-x.shape[-1] :]
@@ -56,12 +57,12 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
         return left - bias
 
     # Scales of two databases cannot be compared, and proxy labels mostly within one picture.
-    scales = Offsets(np.where(proxy, 0, database), _FREE)
+    scales = Offsets(np.where(proxy, 0, database), FREE)
     pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
     alphas = settings.strength / np.where(proxy, settings.proxy_weight, 1)
     harmless = _harmless(labels, proxy)
     left = fit(head.solved.mos, labels.mos[:, None], alphas, [scales, pictures], harmless)
-    common, first = Offsets(np.zeros_like(database), _FREE), (database == 0)[:, None]
+    common, first = Offsets(np.zeros_like(database), FREE), (database == 0)[:, None]
     if settings.expert_strength and not first.all():
         expert, alpha = head.solved.expert, settings.expert_strength
         fit(expert.likeness, first.astype(float), alpha, [common], level=True)

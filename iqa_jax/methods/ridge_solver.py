@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+FREE = 10.0  # the variance of an offset that may be anything
+
 
 class Offsets(NamedTuple):
     """Images of one group share an unknown offset. Its prior variance is relative to a label's."""

@@ -16,7 +16,8 @@ _SHOWN_BY = {
     ),
     "low_resolution": ("mosaic", "enlarge"),
 }
-FAULTS = tuple(_SHOWN_BY)
+FAULTS = tuple(_SHOWN_BY)  # also those of a checkpoint that does not name its own
+GUARDED_FAULTS = ("blank", "watermark", "corrupt")  # a guard's, which follow those
 NOTICEABLE = 0.3  # a weaker fault is not named
 _STRENGTHS = np.array([0, 0.2, 0.5, 0.75, 0.9, 1])  # by level
 _MIDDLING, _SUSPICION = 0.55, 1.5  # a MOS, and how fast the strengths grow below it

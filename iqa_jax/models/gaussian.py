@@ -1,5 +1,7 @@
 """A distribution of opinions from two numbers, so that one of them orders the images."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
@@ -54,8 +56,14 @@ class RidgeGaussian(nnx.Module):
         self.centre = nnx.Param(jnp.zeros(2))  # a line in the MOS
         self.width = nnx.Param(jnp.zeros(3))  # a parabola
 
-    def __call__(self, x: Float[Array, "batch inputs"]) -> Gaussians:
-        mos = (self.mos(x) + self.expert(x))[:, 0] - 0.5
+    def score(self, x: Float[Array, "batch inputs"]) -> Float[Array, " batch"]:
+        """The regressions' own MOS, which may be off the scale."""
+        return (self.mos(x) + self.expert(x))[:, 0]
+
+    def __call__(
+        self, x: Float[Array, "batch inputs"], correct: Callable[[Array], Array] = nnx.identity
+    ) -> Gaussians:
+        mos = correct(self.score(x)) - 0.5
         centre = 0.2 * self.centre[0] + jnp.exp(self.centre[1]) * mos
         # A width that grew without end would pull the most extreme images back to the middle.
         place = 3 * mos.clip(-0.35, 0.35)

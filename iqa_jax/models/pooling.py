@@ -60,7 +60,10 @@ def offered_pools(backbone: Backbone) -> list[str]:
 
 
 def pooled(
-    backbone: Backbone, pooling: Pooling, only_selected: bool = False
+    backbone: Backbone,
+    pooling: Pooling,
+    only_selected: bool = False,
+    kind: type["PooledStages"] | None = None,
 ) -> tuple["PooledStages", "FeatureSelector"]:
     """An encoder, and the selector for its head.
 
@@ -70,7 +73,8 @@ def pooled(
         check_choice("statistic of this backbone", name, offered_pools(backbone))
     selector = FeatureSelector(backbone.widths, pooling)
     stages = 0 if pooling.cacheable and not only_selected else pooling.stages
-    encoder = PooledStages(backbone, pooling.normalize, stages, "attended" in pooling.statistics)
+    attended = "attended" in pooling.statistics
+    encoder = (kind or PooledStages)(backbone, pooling.normalize, stages, attended)
     if only_selected:
         encoder.only, selector.pools = selector.pools, tuple(range(len(selector.pools)))
     return encoder, selector

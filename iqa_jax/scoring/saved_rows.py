@@ -90,9 +90,9 @@ def _columns(path: Path, cells: Row, layout: Layout | None) -> tuple[str, ...]:
 def _faults(cells: Row) -> tuple[str, ...]:
     if "fault" not in cells:
         return ()
-    from iqa_jax.models.faults import FAULTS
+    from iqa_jax.models.faults import FAULTS, GUARDED_FAULTS
 
-    return FAULTS
+    return FAULTS + GUARDED_FAULTS * any(name in cells for name in GUARDED_FAULTS)
 
 
 def _cell(path: Path, line: int, column: str, cell: Any) -> Any:

@@ -78,11 +78,13 @@ class _Look(NamedTuple):
     preprocessing: Preprocessing
     scale: Scale
     margin: float | None = None  # half of the interval's width
+    faults: tuple[str, ...] = FAULTS  # their names, if the model tells any
 
     @classmethod
     def of(cls, card: Mapping[str, Any], side: int | None, margin: float | None = None) -> "_Look":
         views, scale = Preprocessing(**card["preprocessing"]), Task.from_json(card["task"]).scale
-        return cls(views if side is None else views.viewed_at(side), scale, margin)
+        views = views if side is None else views.viewed_at(side)
+        return cls(views, scale, margin, tuple(card.get("faults") or FAULTS))
 
 
 class Scorer:
@@ -149,6 +151,7 @@ class Scorer:
             "database": "",
             "proxy": "",
             "seen": [],
+            "faults": getattr(model.head, "fault_names", ()),
         }
         scorer = cls(card, model)
         scorer._origin.precision = precision
@@ -192,7 +195,7 @@ class Scorer:
     @property
     def faults(self) -> tuple[str, ...]:
         """The names of the faults that the model tells. Most models tell none."""
-        return FAULTS if getattr(self.model.head, "faults", None) is not None else ()
+        return self._look.faults if getattr(self.model.head, "faults", None) is not None else ()
 
     @property
     def card(self) -> Mapping[str, Any]:
@@ -343,17 +346,17 @@ def _score(prediction: Prediction, path: str | None, look: _Look) -> Score:
     if prediction.sos is not None and prediction.distribution is not None:
         more["sos"] = scale.span * prediction.sos.item()
         more["distribution"] = tuple(prediction.distribution[0].tolist())
-        more["faults"] = _faults(prediction)
+        more["faults"] = _faults(prediction, look.faults)
     if look.margin is not None:  # no true MOS is off the scale, though a predicted one can be
         more["low"] = float(max(mos - look.margin, min(mos, scale.low)))
         more["high"] = float(min(mos + look.margin, max(mos, scale.high)))
     return Score(mos, path=path, **more)
 
 
-def _faults(prediction: Prediction) -> dict[str, float] | None:
+def _faults(prediction: Prediction, names: tuple[str, ...]) -> dict[str, float] | None:
     if prediction.faults is None:
         return None
-    strengths = zip(FAULTS, prediction.faults[0].tolist(), strict=True)
+    strengths = zip(names, prediction.faults[0].tolist(), strict=True)
     return dict(sorted(strengths, key=lambda pair: -pair[1]))
 
 

@@ -140,6 +140,7 @@ class Trainer:
                 | taught
                 | self.database.digests_behind(np.append(split.train, split.validation))
             )
+            | {"faults": list(getattr(model.head, "fault_names", ()))}
             | for_card,
             constants={
                 name: variable.get_value()

@@ -61,9 +61,9 @@ def test_an_unknown_flag_cannot_steer_the_terminal(capsys):
 @pytest.mark.parametrize("name", config_names())
 def test_a_config_by_name_is_its_file(name):
     usual, other = (
-        ("default", "fast") if name in ("blend", "adapt", "ridge") else ("quick", "paper")
+        ("default", "fast") if name in ("blend", "adapt", "ridge", "guard") else ("quick", "paper")
     )
-    other = usual if name in ("brisque", "niqe") else other
+    other = usual if name in ("brisque", "niqe", "guard") else other
     assert load_config(f"{ROOT}/configs/{name}.py:{other}") == load_config(f"{name}:{other}")
     assert load_config(name) == load_config(f"{name}:{usual}")
 

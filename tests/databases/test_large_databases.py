@@ -36,3 +36,18 @@ def test_kadis700k_distorts_only_its_references(tmp_path):
     assert [entry.reference for entry in entries.values()] == ["a.png"] * 5 + ["b.png"] * 5
     entries, _ = listed("kadis700k", tmp_path, photos=1, per_photo=25)
     assert len({entry.distortion for entry in entries.values()}) == len(entries) == 25
+
+
+def test_flives_blurred_photos_are_found_by_the_end_of_their_names_and_halved(tmp_path):
+    rows = ["name,mos", "voc_emotic_ava/AVA__1.jpg,50"]
+    for number, part in enumerate(["train", "test"] * 3):
+        (folder := tmp_path / f"data/{part}/images").mkdir(parents=True, exist_ok=True)
+        picture(number).save(folder / f"out_of_focus{number}.jpg")
+        rows += [f"blur_dataset/{'x__' * (number % 2)}out_of_focus{number}.jpg,7{number}"][:number]
+    (tmp_path / "labels_image.csv").write_text("\n".join(rows))
+    whole, train, test = (
+        open_database(f"flive_blur/{part}", path=tmp_path) for part in ("all", "train", "test")
+    )
+    scores = dict(zip(whole.names, whole.column("score"), strict=True))
+    assert scores == {f"out_of_focus{number}.jpg": 70 + number for number in range(1, 6)}
+    assert (len(train), len(test)) == (3, 2) and {*train.names, *test.names} == scores.keys()

@@ -1,5 +1,7 @@
 """`views.trim`: borders are not looked at, and neither is a blank centre."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from iqa_jax.images.preprocessing import Preprocessing
 from tests.helpers import picture
 
 VIEWS = Preprocessing(size=32, crops=1, viewing_size=64, trim=True)
+ENLARGING = dataclasses.replace(VIEWS, viewing_size=128, enlarge=True)
 MARGINS = st.one_of(st.just((0, 0)), st.tuples(st.integers(1, 20), st.integers(1, 20)))
 
 
@@ -29,6 +32,13 @@ def test_a_plain_photo_gives_itself_and_its_centre_and_keeps_a_clear_sky():
     whole, crop = VIEWS.cut(photo)
     np.testing.assert_array_equal(whole, photo.resize((32, 32), Image.Resampling.BICUBIC))
     np.testing.assert_array_equal(crop, photo.crop((24, 16, 56, 48)))
+
+
+def test_a_small_picture_is_cropped_as_if_at_the_viewing_size_except_at_native():
+    photo = picture(size=(80, 64))
+    enlarged = photo.crop((32, 24, 48, 40)).resize((32, 32), Image.Resampling.BICUBIC)
+    np.testing.assert_array_equal(ENLARGING.cut(photo)[1], enlarged)
+    np.testing.assert_array_equal(ENLARGING.viewed_at(0).cut(photo), VIEWS.viewed_at(0).cut(photo))
 
 
 def page():
@@ -48,7 +58,9 @@ def test_flat_and_tiny_images_have_views(size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("views", "scale"), [(VIEWS, 1), (VIEWS, 5), (VIEWS.viewed_at(0), 2)])
+@pytest.mark.parametrize(
+    ("views", "scale"), [(VIEWS, 1), (VIEWS, 5), (ENLARGING, 1), (VIEWS.viewed_at(0), 2)]
+)
 def test_traced_views_are_pillows_for_each_image_of_a_batch(views, scale):
     images = [page()[0], ImageOps.expand(picture(size=(108, 44)), 10), picture(1, (128, 64))]
     images = [image.resize((128 * scale, 64 * scale), Image.Resampling.NEAREST) for image in images]

@@ -153,7 +153,7 @@ def test_a_model_without_faults_refuses_to_explain(workdir, tmp_path, capsys):
 def test_adapting_starts_at_the_solved_scores(explaining, rated, tmp_path):
     keys = {key: value for key, value in TINY["ridge"][1].items() if "backbone" in key}
     keys |= {"init": explaining, "protocol__test": 0, "protocol__validation": 0, "max_steps": 1}
-    config = small_config(rated, "adapt:fast", optimizer__learning_rate=0, **keys)
+    config = small_config(rated, "adapt:fast-2", optimizer__learning_rate=0, **keys)
     iqa_jax.train_and_evaluate(config, tmp_path)
     before, after = (iqa_jax.load(run).score(picture(77))[0] for run in (explaining, tmp_path))
     assert (after.mos, after.sos) == pytest.approx((before.mos, before.sos), abs=1e-3)

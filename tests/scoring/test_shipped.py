@@ -8,6 +8,7 @@ from PIL import Image, ImageFilter
 from skimage import data
 
 import iqa_jax
+from benchmarks import junk
 from benchmarks.monotonicity import DAMAGE, HARMLESS, documents
 from iqa_jax.checkpoints.migrations import stored_config
 from iqa_jax.cli import main
@@ -40,8 +41,12 @@ def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
     assert sum(path.stat().st_size for path in files) < 20e6
     assert not any(b"/checkpoints/" in path.read_bytes() for path in files)  # a machine's path
     card, _ = shipped.open_model(name)
-    method = {"1": "blend", "2": "ridge"}[name[-1]]
+    method = {"1": "blend", "2": "ridge", "3": "ridge"}[name[-1]]
     recipe = iqa_jax.load_config(f"{method}:{name[:-2]}", {"protocol.test": 0})
+    if name.endswith("3"):
+        recipe.model.guard = recipe.views.enlarge = True
+        guard = stored_config(card["guard"]["config"])
+        assert guard.to_dict() == iqa_jax.load_config("guard").to_dict()
     recipe.protocol.near_duplicates = card["config"]["protocol"].get("near_duplicates", False)
     assert stored_config(card["config"]).to_dict() == recipe.to_dict()
     assert Preprocessing(**card["preprocessing"]) == Preprocessing(**recipe.views)
@@ -77,6 +82,24 @@ def test_a_clean_document_is_good_and_damage_lowers_it(fast):
     damaged = [damage(page, strengths[3]) for damage, strengths in list(DAMAGE.values())[:4]]
     clean, *others = (score.mos for score in fast.score([page, *damaged]))
     assert clean > 60 and max(others) < clean - 10
+
+
+def test_an_empty_frame_is_bad_and_blank_and_a_sparse_picture_is_not(fast, photo):
+    for score in fast.score(junk.flat()[:4] + junk.nearly_flat()[::5]):
+        assert score.mos < 20 and score.fault == "blank"
+    assert not any(score.faults["blank"] for score in fast.score(junk.sparse([photo])[:4]))
+
+
+def test_captions_misplaced_focus_copies_and_watermarks_do_not_fool_it(fast):
+    made = junk.versions(Image.fromarray(data.astronaut()), 0)
+    del made["zeros"], made["garbage"]
+    found = dict(zip(made, fast.score(list(made.values())), strict=True))
+    mos = {name: score.mos for name, score in found.items()}
+    assert max(mos["caption"], mos["sticker"]) <= mos["blurred"] + 4
+    assert mos["soft subject"] < min(mos["original"] - 10, mos["soft ground"])
+    assert mos["original"] > mos["copy 384"] > mos["copy 256"] > mos["copy 128"]
+    assert max(mos["tiled"], mos["single"]) < mos["original"] - 4
+    assert found["tiled"].fault == "watermark" and found["original"].fault is None
 
 
 def test_native_sees_damage_that_the_usual_size_hides(fast, photo):
@@ -144,7 +167,7 @@ def test_adapting_learns_another_taste(fast, photo, tmp_path):
 
 
 def test_a_plain_name_as_init_means_the_newest_model_that_fits():
-    for name in ("fast-1", "fast-2"):
+    for name in ("fast-1", "fast-2", "fast-3"):
         own = shipped.open_model(name)[1]
         inherited = warm_start(Parent("init", "fast"), 0, own, leaks=lambda seen: 0).arrays
         np.testing.assert_array_equal(inherited["head.selection.mean"], own["head.selection.mean"])

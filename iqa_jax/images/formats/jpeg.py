@@ -21,7 +21,7 @@ _SCAN, _END = b"\xda", b"\xd9"
 _FRAMES = (b"\xc1", b"\xc2", b"\xc3", b"\xc9", b"\xca", b"\xcb")  # that may have over 8 bits
 _FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code", re.IGNORECASE)
 _LEFT_OVER = re.compile(r"(\d+) extraneous bytes before marker 0xd([0-79])")
-_FAINT_SEAM, _PLAIN_SEAM = 2.5, 4  # about one healthy photo in ten has the first
+_SEAM = 2.5  # about one healthy photo in ten has one too, and is then decoded twice
 
 
 def read(file: IO[bytes], reading: Reading) -> Image.Image:
@@ -48,7 +48,7 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
         _, warning = _decode(data, image.mode)
         if warning and "before marker 0xd9" not in warning:  # an earlier one would hide the fault
             raise ImageError(ENDS_EARLY)
-    if reading.strict and (seam := _seam(image)) > _FAINT_SEAM and _lost_its_way(data, seam):
+    if reading.strict and _seam(image) > _SEAM and _lost_its_way(data):
         raise ImageError(BROKEN_WITHIN)
     return image
 
@@ -68,7 +68,7 @@ def _seam(image: Image.Image) -> float:
     return ratios.max() / max(np.median(ratios), 1)  # a coarse JPEG has steps everywhere
 
 
-def _lost_its_way(data: bytes, seam: float) -> bool:
+def _lost_its_way(data: bytes) -> bool:
     """Whether the decoder found too few blocks or too many. Healthy files may end in padding."""
     try:
         simplejpeg.decode_jpeg(data, "GRAY", min_height=1, min_width=1, strict=True)
@@ -79,7 +79,7 @@ def _lost_its_way(data: bytes, seam: float) -> bool:
             return True
         end = data.find(b"\xff" + _END, _scan_start(data))
         tail = data[end - min(int(extra[1]), 32) : end]
-        return seam > _PLAIN_SEAM and len(set(tail)) > 8  # as varied as coded blocks are
+        return len(set(tail)) > 8  # as varied as coded blocks are
     return False
 
 

@@ -5,7 +5,10 @@ from pathlib import Path
 from iqa_jax import checkpoints
 
 # A numbered name never changes its scores. A plain one means the first of its list.
-GENERATIONS = {"default": ("default-2", "default-1"), "fast": ("fast-2", "fast-1")}
+GENERATIONS = {
+    "default": ("default-3", "default-2", "default-1"),
+    "fast": ("fast-3", "fast-2", "fast-1"),
+}
 SHIPPED = tuple(name for names in GENERATIONS.values() for name in names)
 BASELINES = ("niqe",)  # `iqa-jax refit` made it, from no ratings and with no backbone
 NAMES = (*GENERATIONS, *SHIPPED, *BASELINES)
