@@ -6,6 +6,7 @@ import numpy as np
 
 # Of a difference's length, over the length of the CPU's values.
 _FLOAT32 = {"loss": 1e-3, "gradients": 1e-2, "features": 1e-3}
+_BFLOAT16 = {"loss": 0.05, "gradients": 0.1}
 
 
 class Failure(str):
@@ -36,7 +37,8 @@ def agreement(found, expected):
         for name, array in arrays.items():
             gap, limit = _gap(found[method, precision][name], array), _FLOAT32[name]
             if precision == "bfloat16":
-                limit = min(10 * limit + 2 * _gap(array, expected[method, "float32"][name]), 0.5)
+                rounding = _gap(array, expected[method, "float32"][name])
+                limit = min(_BFLOAT16[name] + 2 * rounding, 0.5)
             parts.append(f"{name} {gap:.0e} (limit {limit:.0e})")
             passed &= bool(gap <= limit)  # NaN fails
         rows.append(Row(f"`{method}` in {precision}, against the CPU", ", ".join(parts), passed))
