@@ -1,5 +1,6 @@
 """The stages that check results. Each runs on whatever devices its process finds."""
 
+import logging
 import math
 import platform
 import re
@@ -128,6 +129,7 @@ def resume(scratch):
     from iqa_jax.cli.common import keep_compilations
     from iqa_jax.devices import make_deterministic
 
+    logging.disable(logging.WARNING)  # of course four steps learn nothing
     make_deterministic()
     keep_compilations()
     keys = {"max_steps": 4, "checkpoint_seconds": 0, "deterministic": True, "precision": "auto"}
