@@ -1,4 +1,4 @@
-"""The shipped recipes, trained without a database and tested on it: python -m benchmarks.left_out
+"""The recipes of `ridge`, trained without a database and tested on it: python -m benchmarks.left_out
 
 Run this where the recipes find their data. It shares their cached features.
 """

@@ -1,4 +1,4 @@
-"""The recipes of the shipped models. docs/methods/ridge.md explains each key."""
+"""The recipes of `default-2` and `fast-2`. docs/methods/ridge.md explains each key."""
 
 from ml_collections import ConfigDict
 
