@@ -1,4 +1,4 @@
-"""The recipes of `ridge`, trained without a database and tested on it: python -m benchmarks.left_out
+"""Train `ridge` without a database, and test it on that: python -m benchmarks.left_out
 
 Run this where the recipes find their data. It shares their cached features.
 """
