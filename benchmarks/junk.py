@@ -7,8 +7,10 @@ import argparse
 import io
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 
 import iqa_jax
@@ -29,9 +31,7 @@ def _jpeg(picture: Image.Image, quality: int = 90) -> bytes:
     return file.getvalue()
 
 
-def _write(
-    picture: Image.Image, text: str, x: float, y: float, size: float, **style: object
-) -> None:
+def _write(picture: Image.Image, text: str, x: float, y: float, size: float, **style: Any) -> None:
     place, font = (x * picture.width, y * picture.height), ImageFont.load_default(size)
     ImageDraw.Draw(picture).text(place, text, font=font, anchor="mm", **style)
 
@@ -57,7 +57,7 @@ def nearly_flat() -> list[Picture]:
 
 def sparse(photos: list[Image.Image]) -> list[Picture]:
     """Pages with a line or two, logos, night skies, and small products on white."""
-    rng, found = np.random.default_rng(0), []
+    rng, found = np.random.default_rng(0), list[Picture]()
     for number in range(4):
         page = Image.new("RGB", (850, 1100), "white")
         for line in range(1 + number):
@@ -114,7 +114,7 @@ def versions(photo: Image.Image, number: int) -> dict[str, Picture]:
     found["soft ground"] = Image.composite(photo, blurred, mask)
     for side in SIDES:
         small = (round(length * side / min(photo.size)) for length in photo.size)
-        found[f"copy {side}"] = photo.resize(tuple(small), Image.Resampling.LANCZOS)
+        found[f"copy {side}"] = photo.resize(list(small), Image.Resampling.LANCZOS)
     for kind, marks in (("tiled", tiled), ("single", single)):
         found[kind] = Image.composite(white, photo, marks.point(lambda x: x * opacity))
     for kind, wrong in (("zeros", bytes(512)), ("garbage", rng.bytes(64).replace(b"\xff", b"\1"))):
@@ -124,7 +124,7 @@ def versions(photo: Image.Image, number: int) -> dict[str, Picture]:
 
 
 def rows(scorer: iqa_jax.Scorer, groups: dict[str, list[Image.Image]]) -> Iterator[list[str]]:
-    def row(what: str, passed: object) -> list[str]:
+    def row(what: str, passed: ArrayLike) -> list[str]:
         return [what, f"{np.sum(passed)} of {np.size(passed)}"]
 
     def named(scores: list[iqa_jax.Score], fault: str) -> list[bool]:
@@ -133,7 +133,9 @@ def rows(scorer: iqa_jax.Scorer, groups: dict[str, list[Image.Image]]) -> Iterat
     photos = groups["photos"]
     for what, made, limit in (("Flat", flat(), 20), ("Nearly flat", nearly_flat(), 25)):
         scores = scorer.score(made)
-        yield row(f"{what} frames: under {limit}", [score.mos < limit for score in scores])
+        yield row(
+            f"{what} frames: under {limit}", np.array([score.mos for score in scores]) < limit
+        )
         yield row("  named blank", named(scores, "blank"))
     yield row("Sparse pictures: named blank", named(scorer.score(sparse(photos)), "blank"))
 

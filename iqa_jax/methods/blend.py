@@ -22,8 +22,9 @@ _CLEAR_GAP = 0.02  # the ranking loss fades for pairs that are in order by more 
 
 def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
     encoder, selector, guard = guarded(spec, backbone, spec.model.solved)
-    settings = spec.arguments("hidden", "dropout", "solved") | {"guard": guard}
-    return Model(encoder, BlendHead(selector, spec.task.scale.levels, **settings, rngs=rngs))
+    settings = spec.arguments("hidden", "dropout", "solved")
+    head = BlendHead(selector, spec.task.scale.levels, **settings, guard=guard, rngs=rngs)
+    return Model(encoder, head)
 
 
 def loss(spec: LossSpec, prediction: Prediction, labels: Labels) -> Terms:

@@ -40,7 +40,7 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
     guard.selection.fit(guard.own(pools))
     scores, x = np.zeros(len(pools), np.float32), np.zeros((len(pools), guard.selection.size), "f")
     for rows in np.array_split(np.arange(len(pools)), len(pools) // 256 + 1):
-        batch, mask = pools[rows], all_views(pools[rows])
+        mask = all_views(batch := jnp.asarray(pools[rows]))
         scores[rows] = head.solved.score(head.selection(batch, mask).reshape(len(rows), -1))
         x[rows] = guard.selection(guard.own(batch), mask).reshape(len(rows), -1)
     solver, common = Ridge(x), Offsets(np.zeros(len(x), int), FREE)

@@ -250,7 +250,7 @@ class Predictor:
             if chunk.parts:
                 waiting.add(self.encoder.start(chunk.pixels()), chunk.filled)
             batches = waiting.take(chunk.counts)
-            return len(chunk.counts), [(places, self.head.start(*x)) for places, *x in batches]
+            return len(chunk.counts), [(at, self.head.start(x, mask)) for at, x, mask in batches]
 
         for count, batches in overlapped(start, packed(images, self._sizes)):
             found: dict[int, Prediction] = {}
@@ -296,7 +296,7 @@ def stack(predictions: Iterable[Any]) -> Prediction:
 def _rows(batch: Prediction, count: int) -> Iterator[Prediction]:
     """The first so many, each as a batch of one."""
     arrays, tree = jax.tree.flatten(batch)
-    return (tree.unflatten([array[at : at + 1] for array in arrays]) for at in range(count))
+    return (jax.tree.unflatten(tree, [x[at : at + 1] for x in arrays]) for at in range(count))
 
 
 def _on_cpu() -> bool:

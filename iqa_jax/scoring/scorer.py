@@ -145,7 +145,7 @@ class Scorer:
             raise UsageError(f"scale is the worst score and then a higher best one, not {scale}.")
         model = nnx.clone(model)
         set_precision(model.encoder, precision)
-        card = {
+        card: checkpoints.Card = {
             "preprocessing": dataclasses.asdict(preprocessing),
             "task": dataclasses.asdict(Task(Scale(*scale))),
             "database": "",

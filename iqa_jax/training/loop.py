@@ -79,8 +79,8 @@ class Loop:
                 bar.update(len(losses))
                 self._select()
                 overdue = time.monotonic() - saved >= self.checkpoint_seconds
-                stop, overdue, self._pace = cluster.largest(bool(caught), overdue, pace)
-                if stop or overdue or self.progress.finished:
+                stop, due, self._pace = cluster.largest(bool(caught), overdue, pace)
+                if stop or due or self.progress.finished:
                     self._save()
                     saved = time.monotonic()
                 if stop:

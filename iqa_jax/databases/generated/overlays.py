@@ -125,7 +125,7 @@ def watermark(image: Image.Image, rng: Rng, opacity: float) -> Image.Image:
     """Translucent words across the picture: once and large, or tiled, and at times with lines."""
     side = round(np.hypot(*image.size))
     ink = _colour(rng, 0.7, 0.1) if rng.random() < 0.85 else (128, 128, 128)
-    if abs(np.mean(ink) - np.median(image.convert("L"))) < 50:  # it would not be seen
+    if abs(np.mean(ink) - np.median(np.asarray(image.convert("L")))) < 50:  # it would not be seen
         ink = _opposite(ink)
     layer, words = Image.new("RGBA", (side, side), (*ink, 0)), _words(rng, _CLAIMS, 2)
     outlined, tiled = rng.random() < 0.2, rng.random() < 0.55
