@@ -11,12 +11,14 @@ import uuid
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TextIO, TypeVar
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 import platformdirs
-from tqdm import tqdm
 
 from iqa_jax.errors import UserError, harmless
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 def _as_text(record: logging.LogRecord) -> bool:
@@ -130,8 +132,10 @@ def check_not_forked() -> None:
         )
 
 
-def progress(items: Iterable[Any] | None, description: str, **options: Any) -> tqdm:
+def progress(items: Iterable[Any] | None, description: str, **options: Any) -> "tqdm":
     """A bar on standard error for work of more than a second; in a log file, a sparing one."""
+    from tqdm import tqdm  # which would be half of the time of `--help`
+
     live = sys.stderr.isatty()
     pace = {"delay": 1, "mininterval": 0.2} if live else {"delay": 15, "mininterval": 15}
     return tqdm(items, harmless(description), leave=not live, maxinterval=60, **pace, **options)
