@@ -91,7 +91,9 @@ def test_every_output_agrees_with_the_scorers(workdir, monkeypatch, capsys):
     shutil.copy("base/0.bmp", "base/extra.bmp")
     Path("model").symlink_to(workdir)
     decodings, decoded = [], scores.decoded
-    monkeypatch.setattr(scores, "decoded", lambda data: decodings.append(1) or decoded(data))
+    monkeypatch.setattr(
+        scores, "decoded", lambda data, **options: decodings.append(1) or decoded(data, **options)
+    )
     words = [f"--output=t.{kind}" for kind in ("csv", "json", "md", "tex")]
     assert compare("base", "ours.zip", "--metrics", "model,niqe", *PSNR, *words) == 0
     assert len(decodings) == 3 * 8

@@ -18,7 +18,7 @@ from iqa_jax.scoring.export import exported
 from iqa_jax.training.batches import Batch
 from iqa_jax.training.step import OptimizerSpec, initial_state, make_objective, make_step
 from iqa_jax.weights.backbones import load_backbone
-from tests.helpers import TINY, blank_batch, picture, read_csv, tiny_config, tiny_model
+from tests.helpers import BACKBONES, TINY, blank_batch, picture, read_csv, tiny_config, tiny_model
 from tests.methods.seeded import seeded
 
 
@@ -126,6 +126,7 @@ PADDED = {
         "dcq:second_stream",
         {"model__width": 8, **_OWN},
     ),
+    "guard": ("guard", {"views__trim": False, "backbone__name": str(BACKBONES / "dinov2")}),
     "brisque": ("brisque", _OWN),
     "niqe": ("niqe", _OWN),
 }
