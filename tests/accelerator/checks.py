@@ -26,12 +26,13 @@ from iqa_jax.training import cluster
 from iqa_jax.training.loop import Loop
 from iqa_jax.training.step import OptimizerSpec, make_objective
 from iqa_jax.weights.backbones import load_backbone
-from tests.helpers import TASK, TINY, blank_batch, make_rated, picture, small_config
+from tests.helpers import BACKBONES, TASK, TINY, blank_batch, make_rated, picture, small_config
 from tests.methods.seeded import seeded
 
 _WITHOUT_GRADIENTS = ("brisque", "niqe")  # they are fitted in closed form, to their features
 _CASES = TINY | {
     "distortion_classifier": ("dcq:second_stream", {"model__width": 8, "backbone__name": ""}),
+    "guard": ("guard", {"backbone__name": str(BACKBONES / "dinov2")}),
     **{name: (name, {"backbone__name": ""}) for name in _WITHOUT_GRADIENTS},
 }
 
