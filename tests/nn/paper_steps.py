@@ -8,9 +8,8 @@ from iqa_jax.methods.building import build_loss
 from iqa_jax.training.step import OptimizerSpec, initial_state, make_step
 from tests.helpers import TASK, abstract_model, blank_batch
 
-PAPERS = [
-    name for name in config_names() if name not in ("adapt", "blend", "brisque", "niqe", "ridge")
-]
+_WITHOUT_PAPER = ("adapt", "blend", "brisque", "guard", "niqe", "ridge")
+PAPERS = [name for name in config_names() if name not in _WITHOUT_PAPER]
 
 
 def paper_step(name, **keys):
