@@ -26,6 +26,12 @@ def blankness(images: Images) -> Float[Array, " batch"]:
     return (1 - ramp(largest(shapes, 1), *_SHAPES)) * (1 - ramp(largest(specks, 1), *_SPECKS))
 
 
+def flatness(images: Images) -> Float[Array, " batch"]:
+    """The share of pixels that equal the next one, as on a logo's ground and in hardly a photo."""
+    steps = 255 * abs(images[:, 1:, 1:] - images[:, :-1, :-1]).sum(-1)
+    return (1 - ramp(steps, 0.2, 0.8)).mean((1, 2))
+
+
 def ramp(x: Array, start: float, end: float) -> Array:
     return ((x - start) / (end - start)).clip(0, 1)
 

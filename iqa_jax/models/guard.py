@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from iqa_jax.models.backbones.base import Images
 from iqa_jax.models.base import Mask
-from iqa_jax.models.blankness import blankness, ramp
+from iqa_jax.models.blankness import blankness, flatness, ramp
 from iqa_jax.models.faults import FAULTS
 from iqa_jax.models.gaussian import Regression
 from iqa_jax.models.pooling import FeatureSelector, Pooled, PooledStages
@@ -36,15 +36,16 @@ SIGNS = {
 _FLOOR, _BLANK = 0.1, -0.1  # the second is what a regression must say for about 12 of 100
 _CAUTION = 0.03  # by which a ceiling lies under its estimate
 _EVIDENT_BLUR = 0.6
+_ONLY_LETTERING = 0.5, 0.65  # on a ground that is so flat, large letters are a logo
 
 
 class GuardedStages(PooledStages):
-    """Puts one channel before the pooled ones, which holds the view's blankness."""
+    """Puts two channels before the pooled ones: the view's blankness and its flatness."""
 
     def __call__(self, images: Images) -> Pooled:
         pools = super().__call__(images)
-        blank = jnp.broadcast_to(blankness(images)[:, None, None], (*pools.shape[:2], 1))
-        return jnp.concatenate([blank, pools], axis=-1)
+        plain = jnp.stack([blankness(images), flatness(images)], axis=1)[:, None]
+        return jnp.concatenate([jnp.broadcast_to(plain, (*pools.shape[:2], 2)), pools], axis=-1)
 
 
 class Verdict(NamedTuple):
@@ -78,11 +79,12 @@ class Guard(nnx.Module):
         self.ceiling, self.nudge = Regression(selection.size, 1), Regression(selection.size, 1)
 
     def own(self, features: Pooled) -> Pooled:
-        return features[..., 1 : 1 + self.selection.shape[-1]]
+        return features[..., 2 : 2 + self.selection.shape[-1]]
 
     def __call__(self, features: Pooled, mask: Mask) -> Verdict:
         x = self.selection(self.own(features), mask).reshape(len(features), -1)
         found = self.signs(x)
         signs = {name: ramp(found[:, i], *SIGNS[name].opens) for i, name in enumerate(SIGNS)}
+        signs["watermark"] *= 1 - ramp(features[:, 0, 0, 1], *_ONLY_LETTERING)
         blank = -largest(-self.selection.merge(features[:, :, :1, :1], mask)[:, :, 0, 0], 1)
         return Verdict(blank, signs, self.ceiling(x)[:, 0], self.nudge(x)[:, 0])

@@ -87,7 +87,9 @@ def test_a_clean_document_is_good_and_damage_lowers_it(fast):
 def test_an_empty_frame_is_bad_and_blank_and_a_sparse_picture_is_not(fast, photo):
     for score in fast.score(junk.flat()[:4] + junk.nearly_flat()[::5]):
         assert score.mos < 20 and score.fault == "blank"
-    assert not any(score.faults["blank"] for score in fast.score(junk.sparse([photo])[:4]))
+    page, logo, *others = fast.score(junk.sparse([photo])[:4])
+    assert not any(score.faults["blank"] for score in (page, logo, *others))
+    assert logo.faults["watermark"] == 0
 
 
 def test_captions_misplaced_focus_copies_and_watermarks_do_not_fool_it(fast):
