@@ -87,6 +87,22 @@ def test_most_jpegs_with_garbage_in_the_middle_are_refused_except_in_a_database(
 
 
 @pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+def test_every_jpeg_with_a_zeroed_sector_is_refused(mode):
+    whole = encode(Image.fromarray(photos.coffee()).convert(mode), "JPEG")
+    for at in np.random.default_rng(0).integers(len(whole) // 5, len(whole) * 4 // 5, 30):
+        assert is_refused(whole[:at] + bytes(512) + whole[at + 512 :])
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+def test_zeros_that_spell_a_flat_ground_or_follow_the_picture_are_no_hole(mode):
+    page = Image.new("RGB", (1600, 800), "white")
+    page.paste(picture(), (700, 400))
+    flat = encode(page.convert(mode), "JPEG", optimize=True)
+    assert bytes(64) in flat[flat.index(b"\xff\xda") :] and not is_refused(flat)
+    assert not is_refused(encode(picture().convert(mode), "JPEG") + bytes(200) + b"a film")
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
 @pytest.mark.parametrize("padding", [b"", b"\0" * 400, b"padding" * 9, b"\x12\x34\x56"])
 def test_a_healthy_jpeg_with_a_seam_and_padding_is_scored(mode, padding):
     halves = np.concatenate([photos.coffee()[:192], 255 - photos.coffee()[192:]])

@@ -17,11 +17,14 @@ from iqa_jax.images.limits import BROKEN_WITHIN, ENDS_EARLY, ImageError
 from iqa_jax.images.reading import Reading
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")
-_SCAN, _END = b"\xda", b"\xd9"
+_SCAN, _END, _TABLES = b"\xda", b"\xd9", b"\xc4"
+_SEQUENTIAL = (b"\xc0", b"\xc1")  # frames with Huffman codes
 _FRAMES = (b"\xc1", b"\xc2", b"\xc3", b"\xc9", b"\xca", b"\xcb")  # that may have over 8 bits
 _FAULT = re.compile("premature end|instead of RST|bad (Huffman|arithmetic) code", re.IGNORECASE)
 _LEFT_OVER = re.compile(r"(\d+) extraneous bytes before marker 0xd([0-79])")
 _SEAM = 2.5  # about one healthy photo in ten has one too, and is then decoded twice
+_ZEROS = bytes(64)
+_ZEROS_THEN_DATA = re.compile(rb"\0+(?:[^\0\xff]|\xff\0)")  # and not then a marker, as padding is
 
 
 def read(file: IO[bytes], reading: Reading) -> Image.Image:
@@ -48,7 +51,7 @@ def read(file: IO[bytes], reading: Reading) -> Image.Image:
         _, warning = _decode(data, image.mode)
         if warning and "before marker 0xd9" not in warning:  # an earlier one would hide the fault
             raise ImageError(ENDS_EARLY)
-    if reading.strict and _seam(image) > _SEAM and _lost_its_way(data):
+    if reading.strict and (_has_hole(data) or (_seam(image) > _SEAM and _lost_its_way(data))):
         raise ImageError(BROKEN_WITHIN)
     return image
 
@@ -81,6 +84,28 @@ def _lost_its_way(data: bytes) -> bool:
         tail = data[end - min(int(extra[1]), 32) : end]
         return len(set(tail)) > 8  # as varied as coded blocks are
     return False
+
+
+def _has_hole(data: bytes) -> bool:
+    """Whether a run of zeros lies amid the coded blocks, as a lost sector of a disk leaves it.
+
+    Zeros spell the shortest code over and over. Unless that ends a block, no picture has them.
+    """
+    start = _scan_start(data)
+    at = data.find(_ZEROS, start)
+    if at < 0 or b"\xff" + _END in data[start:at] or not _ZEROS_THEN_DATA.match(data, at):
+        return False
+    table = 0x10 | next(_segments(data, _SCAN))[2] & 15  # for the first channel's detail
+    return any(_segments(data, *_SEQUENTIAL)) and bool(_shortest_codes(data).get(table))
+
+
+def _shortest_codes(data: bytes) -> dict[int, int]:
+    """The first symbol of each Huffman table. The symbol 0 ends a block."""
+    symbols = {}
+    for tables in _segments(data, _TABLES):
+        while len(tables) > 17:
+            symbols[tables[0]], tables = tables[17], tables[17 + sum(tables[1:17]) :]
+    return symbols
 
 
 def _scan_start(data: bytes) -> int:
