@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from iqa_jax.models.backbones.base import Images
-from iqa_jax.nn.numerics import largest, safe_sqrt
+from iqa_jax.nn.numerics import largest, ramp, safe_sqrt
 
 Planes = Float[Array, "batch 3 rows columns"]  # on 0..255
 
@@ -30,10 +30,6 @@ def flatness(images: Images) -> Float[Array, " batch"]:
     """The share of pixels that equal the next one, as on a logo's ground and in hardly a photo."""
     steps = 255 * abs(images[:, 1:, 1:] - images[:, :-1, :-1]).sum(-1)
     return (1 - ramp(steps, 0.2, 0.8)).mean((1, 2))
-
-
-def ramp(x: Array, start: float, end: float) -> Array:
-    return ((x - start) / (end - start)).clip(0, 1)
 
 
 def _on_grid(x: Planes, count: int) -> Planes:

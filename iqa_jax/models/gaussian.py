@@ -7,6 +7,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from iqa_jax.models.prediction import Prediction
+from iqa_jax.nn.numerics import ramp
 
 # In tenths: the centre less a half, and the logarithm of the width.
 Gaussians = Float[Array, "batch 2"]
@@ -43,8 +44,7 @@ class Expert(nnx.Module):
         self.likeness, self.correction = Regression(inputs, 1), Regression(inputs, 1)
 
     def __call__(self, x: Float[Array, "batch inputs"]) -> Float[Array, "batch 1"]:
-        gate = (self.likeness(x) - _UNLIKE) / (_ALIKE - _UNLIKE)
-        return gate.clip(0, 1) * self.correction(x)
+        return ramp(self.likeness(x), _UNLIKE, _ALIKE) * self.correction(x)
 
 
 class RidgeGaussian(nnx.Module):

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from iqa_jax.models.backbones.base import Images
 from iqa_jax.models.base import Mask
-from iqa_jax.models.blankness import blankness, flatness, ramp
+from iqa_jax.models.blankness import blankness, flatness
 from iqa_jax.models.faults import FAULTS
 from iqa_jax.models.gaussian import Regression
 from iqa_jax.models.pooling import FeatureSelector, Pooled, PooledStages
-from iqa_jax.nn.numerics import largest
+from iqa_jax.nn.numerics import largest, ramp
 
 Scores = Float[Array, " batch"]
 

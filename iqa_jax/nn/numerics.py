@@ -22,6 +22,11 @@ def unit_length(x: Array) -> Array:
     return x / jnp.maximum(length(x), 1e-6)[..., None]
 
 
+def ramp(x: Array, start: float, end: float) -> Array:
+    """0 up to `start`, and 1 from `end` on."""
+    return ((x - start) / (end - start)).clip(0, 1)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest(x: Array, axis: int = 0) -> Array:
     """The maximum.
