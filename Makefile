@@ -50,15 +50,17 @@ bench: .venv-bench/.installed
 
 # Trains the guard, and adds it to default-2 and fast-2: see docs/methods/guard.md. Orbax's marker
 # is emptied, because it names the folder that it was written in.
-ship: .venv/.installed data/live_challenge data/biq2021 data/photos data/screenshots data/flive_blur
+ship: .venv/.installed data/live_challenge data/sjtu_iqsd data/biq2021 data/photos data/screenshots data/flive_blur
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[int8,ship]'
+	$(BIN)/iqa-jax train --config ridge:default-3 --config.protocol.test=0 --workdir runs/default-3
+	$(BIN)/iqa-jax train --config ridge:fast-3 --config.protocol.test=0 --workdir runs/fast-3
 	$(BIN)/iqa-jax train --config guard --workdir runs/guard
 	set -e; for model in default fast; do \
-		$(BIN)/python -m iqa_jax.training.guarding $$model-2 runs/guard iqa_jax/scoring/shipped/$$model-3; \
+		$(BIN)/python -m iqa_jax.training.guarding runs/$$model-3 runs/guard iqa_jax/scoring/shipped/$$model-3; \
 		: > iqa_jax/scoring/shipped/$$model-3/commit_success.txt; \
 	done
 
-data/live_challenge:
+data/live_challenge data/sjtu_iqsd:
 	@echo "Put this database in $@. 'iqa-jax datasets $(@F)' says where to get it."; exit 1
 
 # From a repository, at a commit, the files that match some patterns and are under 4 MiB.

@@ -36,6 +36,12 @@ def _write(picture: Image.Image, text: str, x: float, y: float, size: float, **s
     ImageDraw.Draw(picture).text(place, text, font=font, anchor="mm", **style)
 
 
+def _oval(photo: Image.Image, x: float, y: float, across: float, down: float) -> Image.Image:
+    mask, box = Image.new("L", photo.size), np.array([x - across, y - down, x + across, y + down])
+    ImageDraw.Draw(mask).ellipse((box * (photo.size * 2)).tolist(), 255)
+    return mask.filter(ImageFilter.GaussianBlur(min(photo.size) / 64))
+
+
 def flat() -> list[Picture]:
     colours = ("white", "black", "grey", "red", "navy", "#0b4", "ivory")
     sizes = [(640, 480), (1, 1), (3000, 2000), (64, 200)]
@@ -90,11 +96,8 @@ def versions(photo: Image.Image, number: int) -> dict[str, Picture]:
     ImageDraw.Draw(stuck).regular_polygon(*shape, fill=("crimson", "gold", "teal")[number % 3])
     _write(stuck, "-30%", x, y, 34 * unit, fill="white")
 
-    mask = Image.new("L", photo.size)
-    ImageDraw.Draw(mask).ellipse(
-        (np.array([0.25, 0.18, 0.75, 0.82]) * (photo.size * 2)).tolist(), 255
-    )
-    mask = mask.filter(ImageFilter.GaussianBlur(8 * unit))
+    mask = _oval(photo, 0.5, 0.5, 0.25, 0.32)
+    aside = _oval(photo, (0.33, 0.67)[number % 2], (0.33, 0.4, 0.6)[number % 3], 0.18, 0.24)
 
     tiled, single = Image.new("L", (2 * max(photo.size),) * 2), Image.new("L", photo.size)
     name = ("PixelVault", "(c) Northlight", "CONFIDENTIAL")[number % 3]
@@ -111,6 +114,7 @@ def versions(photo: Image.Image, number: int) -> dict[str, Picture]:
     found: dict[str, Picture] = {"original": photo, "blurred": blurred, "jpeg": whole}
     found |= {"caption": captioned, "sticker": stuck}
     found["soft subject"] = Image.composite(blurred, photo, mask)
+    found["soft aside"] = Image.composite(blurred, photo, aside)
     found["soft ground"] = Image.composite(photo, blurred, mask)
     for side in SIDES:
         small = (round(length * side / min(photo.size)) for length in photo.size)
@@ -151,6 +155,7 @@ def rows(scorer: iqa_jax.Scorer, groups: dict[str, list[Image.Image]]) -> Iterat
     )
     yield row("Blurred centre: loses 10", gaps("original", "soft subject") <= -10)
     yield row("  under the photo with a blurred ground", gaps("soft ground", "soft subject") < 0)
+    yield row("Smaller blur off the centre: loses 10", gaps("original", "soft aside") <= -10)
     copies = [f"copy {side}" for side in SIDES]
     yield row("Smaller copy: not higher", gaps("original", *copies) <= 0)
     yield row("  under the next larger one", np.diff([mos[kind] for kind in copies], axis=0) < 0)

@@ -6,23 +6,14 @@ from iqa_jax.configs import ridge
 from iqa_jax.configs._base import database
 from iqa_jax.errors import check_choice
 
-_DATA = (
-    {"name": "flive_blur/train", "path": "data/flive_blur"},
-    {"name": "local_damage", "path": "data/photos"},
-    {"name": "everyday/photos", "path": "data/photos", "photos": 200, "per_photo": 4},
-    {"name": "everyday/screens", "path": "data/screenshots", "photos": 220, "per_photo": 2},
-    {"name": "biq2021/train", "path": "data/biq2021", "photos": 1200},
-    {"name": "live_challenge", "path": "data/live_challenge"},
-)
-
 
 def get_config(preset: str = "default") -> ConfigDict:
     check_choice("preset", preset, ("default",))
-    config = ridge.get_config("fast")
-    config.update(method="guard", preset=preset, init="fast-2", teacher="", max_steps=1)
-    for number, options in enumerate(_DATA, 1):
-        config[f"data{number}" if number > 1 else "data"] = database("") | options
-    config.protocol.test, config.views.enlarge = 0.0, True
+    config = ridge.get_config("fast-3")
+    config.update(method="guard", preset=preset, init="runs/fast-3", teacher="", max_steps=1)
+    config.data, config.data6 = config.data6, config.data  # the nudge is for the first
+    config.data7 = database("local_damage") | {"path": "data/photos"}
+    config.protocol.test = 0.0
     config.model.update(guard=True, sign_strength=0.1, nudge_strength=3.0, anchor_strength=15.0)
     config.optimizer.learning_rate = 0.0  # all is solved, or taken from `init`
     return config

@@ -65,18 +65,22 @@ def _versions(clean: File) -> Iterator[Entry]:
     name = str(rng.choice(list(laid)))
     yield entry(name, laid[name], 1, everyday.CLEAN - _OVERLAY)
 
-    for name, cost in (("soft_subject", _SOFT_SUBJECT),) * 2 + (("soft_ground", _SOFT_GROUND),):
+    for name, cost in [("soft_subject", _SOFT_SUBJECT)] * 4 + [("soft_ground", _SOFT_GROUND)] * 2:
         kind, level = str(rng.choice(_BLURS)), rng.uniform(3.3, 5)
         change = functools.partial(_partly, blurring(kind, level), name == "soft_subject")
         yield entry(name, change, level, everyday.CLEAN - cost)
 
-    for level in (rng.uniform(2.5, 3.5), rng.uniform(3.5, 5)):
+    for level in rng.uniform([2.5, 3, 3.5], [3, 3.5, 5]).tolist():
         opacity = float(np.interp(level, [2.5, 5], [0.22, 0.75]))
         change = functools.partial(overlays.watermark, opacity=opacity)
         yield entry("watermark", change, level, everyday.CLEAN - _WATERMARK * level / 4)
 
-    for level, between in ((5, (6, 255)), (4, (4, 12))):
-        change = functools.partial(local.corrupt, between=between)
+    for level, between, silent in (
+        (5, (6, 255), False),
+        (4.5, (12, 255), True),
+        (4, (5, 12), True),
+    ):
+        change = functools.partial(local.corrupt, between=between, silent=silent)
         yield entry("corrupt", change, level, everyday.CLEAN - _CORRUPT * level / 5)
     # Without a healthy one, any JPEG would look corrupt.
     yield entry(

@@ -77,7 +77,13 @@ _LATER_KEYS: dict[str, dict[str, Any]] = {
         },
     },
     "blend": {"model": {"solved": False, "guard": False}},
-    "ridge": {"model": {"guard": False}},
+    "ridge": {
+        "model": {
+            **dict.fromkeys(("late_weight", "first_weight", "proxy_contrast"), 1.0),
+            "least_contrast": 0.0,
+            "guard": False,
+        }
+    },
     "dcq": _LATER_HOST_KEYS,
     "distortion_classifier": _LATER_HOST_KEYS,  # its config is one of DCQ's presets
     "dfss": {"model": {"deviation_floor": 0.0, "pooling_floor": 1e-6}},

@@ -29,12 +29,12 @@ def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
 def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -> None:
     head, guard, settings = model.head, model.head.guard, spec.model
     if not head.solved.mos.kernel[...].any():
-        raise UsageError("A guard needs a model to guard. Set init to a ridge model, as fast-2.")
+        raise UsageError("A guard needs a model to guard. Set init to a ridge model's run.")
     kinds = np.array([*spec.task.distortions, ""])[labels.distortion]
     under, _, over = np.char.partition(kinds, "+").T
     shown = {name: kinds == name for name in SIGNS} | {"overlay_on_blur": np.isin(over, _OVERLAYS)}
     if not all(rows.any() for rows in shown.values()):
-        raise UsageError("A guard learns from the database local_damage. Name it in data2.")
+        raise UsageError("A guard learns from the database local_damage. Name it in data7.")
 
     pools = features()
     guard.selection.fit(guard.own(pools))

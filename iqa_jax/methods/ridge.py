@@ -21,11 +21,13 @@ from iqa_jax.models.gaussian_heads import RidgeHead
 from iqa_jax.models.prediction import Prediction
 
 _HARMLESS, _MANY = 0.02, 20  # a mean loss of score, and how many images it takes to know it
+_PIVOT = 0.4  # the proxy label that `proxy_contrast` leaves as it is
+_ALL_ALIKE = 1e-6  # a deviation of scores that is only rounding
 _FAULTLESS = 0.72  # a real photo that people rate higher is taken to have no fault
 
 
 def build(spec: ModelSpec, backbone: Backbone, rngs: nnx.Rngs) -> Model:
-    keys = ("strength", "spread_strength", "fault_strength", "proxy_weight")
+    keys = ("strength", "spread_strength", "fault_strength", "proxy_weight", "proxy_contrast")
     if not all(spec.arguments(*keys).values()):
         raise UsageError(f"Keep model.{', .'.join(keys)} above zero.")
     encoder, selector, guard = guarded(spec, backbone, only_selected=True)
@@ -38,8 +40,8 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
         raise UsageError("A guard is trained by the config 'guard'. Here, leave model.guard off.")
     head, settings, x = model.head, spec.model, features()
     head.selection.fit(x)
-    early = _early(model.encoder.backbone)[-x.shape[-1] :]
-    head.selection.scale[...] *= np.where(early, settings.early_weight, 1)[None, None]
+    weights = _channel_weights(model.encoder.backbone, spec)
+    head.selection.scale[...] *= weights[None, None, -x.shape[-1] :]
     x = head.selection.merge(x, None) - np.asarray(head.selection.mean[...])[None]
     x *= np.asarray(head.selection.scale[...])[None]
     database, x = labels.database, x.reshape(len(x), -1)
@@ -60,8 +62,8 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
     scales = Offsets(np.where(proxy, 0, database), FREE)
     pictures = Offsets(np.where(proxy, labels.reference, -1), settings.picture_freedom)
     alphas = settings.strength / np.where(proxy, settings.proxy_weight, 1)
-    harmless = _harmless(labels, proxy)
-    left = fit(head.solved.mos, labels.mos[:, None], alphas, [scales, pictures], harmless)
+    mos, harmless = _stretched(labels, proxy, spec), _harmless(labels, proxy)
+    left = fit(head.solved.mos, mos[:, None], alphas, [scales, pictures], harmless)
     common, first = Offsets(np.zeros_like(database), FREE), (database == 0)[:, None]
     if settings.expert_strength and not first.all():
         expert, alpha = head.solved.expert, settings.expert_strength
@@ -73,10 +75,24 @@ def prepare(model: Model, spec: ModelSpec, labels: Labels, features: Features) -
         fit(head.faults, _faults(labels, spec.task, proxy), settings.fault_strength, [common])
 
 
-def _early(backbone: Backbone) -> np.ndarray:
-    """For each channel, whether it is of the first third of its network's stages."""
-    members = [member.widths for member in getattr(backbone, "members", [backbone])]
-    return np.concatenate([np.repeat(np.arange(len(w)) < len(w) // 3, w) for w in members])
+def _channel_weights(backbone: Backbone, spec: ModelSpec) -> np.ndarray:
+    """By the third of its network's stages that a channel is of, and by that network."""
+    settings, weights = spec.model, []
+    for member in getattr(backbone, "members", [backbone]):
+        stages, third = np.ones(len(member.widths)), len(member.widths) // 3
+        stages[:third], stages[len(stages) - third :] = settings.early_weight, settings.late_weight
+        weights.append(np.repeat(stages, member.widths))
+    return np.concatenate([settings.first_weight * weights[0], *weights[1:]])
+
+
+def _stretched(labels: Labels, proxy: np.ndarray, spec: ModelSpec) -> np.ndarray:
+    """The MOS, with more contrast where it has less than the first database's raters would give."""
+    mos = labels.mos + proxy * (spec.model.proxy_contrast - 1) * (labels.mos - _PIVOT)
+    for database in np.setdiff1d(labels.database[~proxy], 0):
+        own = mos[rows := labels.database == database]
+        if _ALL_ALIKE < own.std() < spec.model.least_contrast:
+            mos[rows] = own.mean() + (own - own.mean()) * spec.model.least_contrast / own.std()
+    return mos
 
 
 def _harmless(labels: Labels, proxy: np.ndarray) -> list[np.ndarray]:

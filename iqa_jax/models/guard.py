@@ -28,10 +28,10 @@ class Sign(NamedTuple):
 
 
 SIGNS = {
-    "overlay_on_blur": Sign((0.4, 0.65), 0.0),  # it gets a ceiling instead
-    "soft_subject": Sign((0.4, 0.7), 0.25),
+    "overlay_on_blur": Sign((0.3, 0.5), 0.0),  # it gets a ceiling instead
+    "soft_subject": Sign((0.36, 0.58), 0.25),
     "watermark": Sign((0.27, 0.42), 0.28),
-    "corrupt": Sign((0.47, 0.62), 0.6),
+    "corrupt": Sign((0.42, 0.57), 0.6),
 }
 _FLOOR, _BLANK = 0.1, -0.1  # the second is what a regression must say for about 12 of 100
 _CAUTION = 0.03  # by which a ceiling lies under its estimate

@@ -42,9 +42,10 @@ def test_each_is_small_and_is_its_committed_recipe_on_a_pinned_backbone(name):
     assert not any(b"/checkpoints/" in path.read_bytes() for path in files)  # a machine's path
     card, _ = shipped.open_model(name)
     method = {"1": "blend", "2": "ridge", "3": "ridge"}[name[-1]]
-    recipe = iqa_jax.load_config(f"{method}:{name[:-2]}", {"protocol.test": 0})
+    preset = name if name.endswith("3") else name[:-2]
+    recipe = iqa_jax.load_config(f"{method}:{preset}", {"protocol.test": 0})
     if name.endswith("3"):
-        recipe.model.guard = recipe.views.enlarge = True
+        recipe.model.guard = True
         guard = stored_config(card["guard"]["config"])
         assert guard.to_dict() == iqa_jax.load_config("guard").to_dict()
     recipe.protocol.near_duplicates = card["config"]["protocol"].get("near_duplicates", False)
