@@ -1,4 +1,4 @@
-"""Train `ridge` without a database, and test it on that: python -m benchmarks.left_out
+"""Train the shipped recipes without a database, and test them on it: python -m benchmarks.left_out
 
 Run this where the recipes find their data. It shares their cached features.
 """
@@ -7,42 +7,65 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from ml_collections import ConfigDict
 
 import iqa_jax
-from iqa_jax.databases.database import open_database
+from iqa_jax.databases.database import Database, open_database
 from iqa_jax.databases.mixture import Mixture
 from iqa_jax.evaluation.metrics import srcc
-from iqa_jax.images.preprocessing import Preprocessing
-from iqa_jax.methods.pooling import merge_views
 from iqa_jax.scoring import shipped
-from iqa_jax.scoring.inference import CompiledHead
-from iqa_jax.scoring.scorer import restore
-from iqa_jax.training.features import HeldFeatures
+from iqa_jax.training.guarding import add_guard
+from iqa_jax.training.parents import Parent
 
 _RATED = ("data", "data2", "data3")
 
 
-def without(section: str, preset: str, folder: Path) -> tuple[str, float | None]:
-    config = iqa_jax.load_config(f"ridge:{preset}", {"protocol.test": 0})
-    database, workdir = open_database(**config[section]), folder / f"{preset}-{section}"
-    if section == "data":
+def train_without(name: str, recipe: str, workdir: Path, **parents: Path) -> str:
+    config = iqa_jax.load_config(recipe, {"protocol.test": 0})
+    config.update({role: str(path) for role, path in parents.items() if config[role]})
+    if config.data.name == name:  # the next one then sets the scale
         config.data.update(config.data2)
-    config["data2" if section == "data" else section].name = ""
-    config.teacher = config.teacher and str(folder / f"default-{section}")
+        name = config.data2.name
+    for key, section in config.items():
+        if key != "data" and isinstance(section, ConfigDict) and section.get("name") == name:
+            section.update(name="", path="")
     iqa_jax.train_and_evaluate(config, workdir)
-    model = restore(*shipped.open_model(str(workdir)), config.precision)
-    features = HeldFeatures(Mixture([database]), Preprocessing(**config.views), merge_views)(model)
-    predicted = np.asarray(CompiledHead(model)(features, batch_size=32).mos)
-    return database.name, srcc(predicted, database.labels().mos[: len(database)])
+    return str(workdir)
+
+
+def models_without(name: str, generation: int, folder: Path) -> dict[str, str]:
+    """Where each of a generation's two models is, once it has been trained."""
+    suffix, teacher = "-3" * (generation == 3), folder / "default"
+    runs = {
+        model: train_without(name, f"ridge:{model}{suffix}", folder / model, teacher=teacher)
+        for model in ("default", "fast")
+    }
+    if generation == 2:
+        return runs
+    guard = train_without(name, "guard", folder / "guard", init=folder / "fast")
+    guarded = {model: str(folder / f"{model}-guarded") for model in runs}
+    for model, output in guarded.items():
+        if not Path(output).exists():
+            add_guard(runs[model], guard, output)
+    return guarded
+
+
+def agreement(model: str, database: Database) -> float | None:
+    rows, opened = np.arange(len(database)), shipped.open_model(model)
+    predicted = Parent("init", model).scores(opened, Mixture([database]), rows, "int8")
+    return srcc(predicted, database.labels().mos[rows])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.left_out", description=__doc__)
     parser.add_argument("--workdir", type=Path, default=Path("runs/left_out"))
-    folder = parser.parse_args().workdir
+    parser.add_argument("--generation", type=int, choices=(2, 3), default=3)
+    flags, config = parser.parse_args(), iqa_jax.load_config("ridge")
     for section in _RATED:
-        for preset in ("default", "fast"):
-            print(preset, *without(section, preset, folder), flush=True)
+        database = open_database(**config[section])
+        folder = flags.workdir / f"{flags.generation}-{section}"
+        for model, path in models_without(config[section].name, flags.generation, folder).items():
+            print(model, database.name, agreement(path, database), flush=True)
 
 
 if __name__ == "__main__":

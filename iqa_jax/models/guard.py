@@ -24,14 +24,15 @@ Scores = Float[Array, " batch"]
 
 class Sign(NamedTuple):
     opens: tuple[float, float]  # between these, the detector goes from silent to sure
-    cost: float  # the share of the score over the floor that is lost
+    points: float  # lost by any picture, since sharp edges raise a poor one's regression most
+    share: float  # lost besides, of the score over the floor
 
 
 SIGNS = {
-    "overlay_on_blur": Sign((0.3, 0.5), 0.0),  # it gets a ceiling instead
-    "soft_subject": Sign((0.36, 0.58), 0.25),
-    "watermark": Sign((0.27, 0.42), 0.28),
-    "corrupt": Sign((0.42, 0.57), 0.6),
+    "overlay_on_blur": Sign((0.3, 0.5), 0.0, 0.0),  # it gets a ceiling instead
+    "soft_subject": Sign((0.36, 0.58), 0.07, 0.15),
+    "watermark": Sign((0.27, 0.42), 0.12, 0.1),
+    "corrupt": Sign((0.47, 0.62), 0.1, 0.45),
 }
 _FLOOR, _BLANK = 0.1, -0.1  # the second is what a regression must say for about 12 of 100
 _CAUTION = 0.03  # by which a ceiling lies under its estimate
@@ -58,7 +59,7 @@ class Verdict(NamedTuple):
         mos += self.nudge
         mos -= self.signs["overlay_on_blur"] * jnp.maximum(mos - self.ceiling + _CAUTION, 0)
         for name, sign in SIGNS.items():
-            mos -= sign.cost * self.signs[name] * jnp.maximum(mos - _FLOOR, 0)
+            mos -= self.signs[name] * (sign.points + sign.share * jnp.maximum(mos - _FLOOR, 0))
         return mos + self.blank * (_BLANK - 0.9 * mos)  # a tenth stays, for a gradient to follow
 
     def faults(self, usual: Float[Array, "batch faults"]) -> Float[Array, "batch more_faults"]:
