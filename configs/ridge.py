@@ -46,4 +46,6 @@ def get_config(preset: str = "default") -> ConfigDict:
     if preset == "default-3":
         config.model.update(early_weight=0.45, late_weight=1.3, first_weight=0.75, strength=3.0)
         config.model.update(proxy_weight=0.33, proxy_contrast=1.3, least_contrast=0.16)
+    if preset == "fast-3":
+        config.model.update(strength=0.5, proxy_weight=0.4, proxy_contrast=1.15)
     return config

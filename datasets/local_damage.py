@@ -19,7 +19,7 @@ Change = Callable[[Image.Image, np.random.Generator], Image.Image]
 
 _BLURS = ("gaussian_blur", "gaussian_blur", "gaussian_blur", "lens_blur", "motion_blur")
 # What we take each change to cost, in points of 100.
-_OVERLAY, _SOFT_GROUND, _SOFT_SUBJECT, _WATERMARK, _CORRUPT = 1, 6, 30, 15, 45
+_OVERLAY, _SOFT_GROUND, _SOFT_SUBJECT, _WATERMARK, _CORRUPT, _GRADED = 1, 6, 30, 15, 45, 10
 
 
 class LocalDamage(Builder):
@@ -75,17 +75,17 @@ def _versions(clean: File) -> Iterator[Entry]:
         change = functools.partial(overlays.watermark, opacity=opacity)
         yield entry("watermark", change, level, everyday.CLEAN - _WATERMARK * level / 4)
 
-    for level, between, silent in (
-        (5, (6, 255), False),
-        (4.5, (12, 255), True),
-        (4, (5, 12), True),
-    ):
+    # Fainter damage than this would teach that any change of colour down a picture is corruption.
+    for level, between, silent in ((5, (6, 255), False), (4.5, (12, 255), True)):
         change = functools.partial(local.corrupt, between=between, silent=silent)
         yield entry("corrupt", change, level, everyday.CLEAN - _CORRUPT * level / 5)
     # Without a healthy one, any JPEG would look corrupt.
     yield entry(
         "fine_jpeg", lambda image, rng: distort(image, "fine_jpeg", 86, rng), 1, everyday.CLEAN - 1
     )
+    # Without these, so would a colourful landscape.
+    for level in (2, 3):
+        yield entry("graded", local.graded, level, everyday.CLEAN - _GRADED)
 
     level = rng.uniform(0.5, 4.5)
     factor = float(np.interp(level, [0, 1, 4.5], [1.15, 1.6, 5]))

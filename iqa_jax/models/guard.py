@@ -30,9 +30,9 @@ class Sign(NamedTuple):
 
 SIGNS = {
     "overlay_on_blur": Sign((0.3, 0.5), 0.0, 0.0),  # it gets a ceiling instead
-    "soft_subject": Sign((0.36, 0.58), 0.07, 0.15),
-    "watermark": Sign((0.27, 0.42), 0.12, 0.1),
-    "corrupt": Sign((0.47, 0.62), 0.1, 0.45),
+    "soft_subject": Sign((0.33, 0.52), 0.07, 0.15),
+    "watermark": Sign((0.3, 0.45), 0.12, 0.1),
+    "corrupt": Sign((0.44, 0.58), 0.1, 0.45),
 }
 _FLOOR, _BLANK = 0.1, -0.1  # the second is what a regression must say for about 12 of 100
 _CAUTION = 0.03  # by which a ceiling lies under its estimate

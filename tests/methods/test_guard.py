@@ -46,7 +46,7 @@ def runs(rated, photos, tmp_path_factory):
 def test_each_photo_has_each_change_and_each_change_shows(photos):
     database = open_database("local_damage", path=photos)
     kinds = database.column("distortion")[: len(database)]
-    assert database.proxy and len(set(database.digests[: len(database)])) == len(database) == 38
+    assert database.proxy and len(set(database.digests[: len(database)])) == len(database) == 40
     assert {"soft_subject", "soft_ground", "watermark", "corrupt", "small_copy"} < set(kinds)
     assert (database.labels().mos[: len(database)][kinds != ""] < 0.8).all()
 
@@ -64,7 +64,7 @@ def test_a_guard_moves_to_a_model_with_a_further_backbone(runs, photos, tmp_path
     assert (plain.faults, guarded.faults) == (FAULTS, (*FAULTS, "blank", "watermark", "corrupt"))
     database = open_database("local_damage", path=photos)
     kinds = database.column("distortion")[: len(database)].tolist()
-    for kind, score in zip(kinds, guarded.score(map(database.__getitem__, range(38))), strict=True):
+    for kind, score in zip(kinds, guarded.score(map(database.__getitem__, range(40))), strict=True):
         named = {"watermark", "corrupt"} & score.noticeable.keys()
         assert named == {kind} & {"watermark", "corrupt"}
     (white,) = guarded.score(Image.new("RGB", (90, 70), "white"))

@@ -70,3 +70,15 @@ def corrupt(
         if most > between[0]:
             break
     return worst
+
+
+def graded(image: Image.Image, rng: Rng) -> Image.Image:
+    """Other colours below a soft or winding line, as a sunset or a shore has, and with no seam."""
+    y, x = np.indices(image.size[::-1]) / np.array(image.size[::-1])[:, None, None]
+    waves = sum(np.sin(rng.uniform(1, 4) * n * x + rng.uniform(0, 7)) / n for n in (1, 3, 9))
+    line = rng.uniform(0.3, 0.7) + rng.uniform(0.03, 0.12) * waves
+    below = (0.5 + (y - line) / np.exp(rng.uniform(np.log(0.02), np.log(0.6)))).clip(0, 1)
+    shift = rng.normal(0, 1, 3) * rng.uniform(10, 45)
+    planes = np.asarray(image.convert("YCbCr")) + below[..., None] * shift
+    shifted = Image.frombytes("YCbCr", image.size, planes.clip(0, 255).astype(np.uint8).tobytes())
+    return shifted.convert("RGB")
