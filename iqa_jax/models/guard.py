@@ -30,7 +30,7 @@ class Sign(NamedTuple):
 
 SIGNS = {
     "overlay_on_blur": Sign((0.3, 0.5), 0.0, 0.0),  # it gets a ceiling instead
-    "soft_subject": Sign((0.33, 0.52), 0.07, 0.15),
+    "soft_subject": Sign((0.31, 0.57), 0.07, 0.15),
     "watermark": Sign((0.3, 0.45), 0.12, 0.1),
     "corrupt": Sign((0.44, 0.58), 0.1, 0.45),
 }

@@ -14,9 +14,9 @@ from iqa_jax.scoring import shipped
 _GUARD = "head.guard."
 
 
-def add_guard(model: str, guard: str, output: str) -> None:
+def add_guard(model: str, guard: str, output: str, split: int = 0) -> None:
     """`model` is a ridge model's name or workdir, and `guard` a workdir of the config `guard`."""
-    (card, arrays), (its_card, its_arrays) = map(shipped.open_model, (model, guard))
+    (card, arrays), (its_card, its_arrays) = (shipped.open_model(x, split) for x in (model, guard))
     if (card["config"]["method"], its_card["config"]["method"]) != ("ridge", "guard"):
         raise UserError(f"{model} must be a ridge model, and {guard} a run of the config 'guard'.")
     if _sight(card) != _sight(its_card):
@@ -49,4 +49,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m iqa_jax.training.guarding")
     for name in ("model", "guard", "output"):
         parser.add_argument(name)
+    parser.add_argument("--split", type=int, default=0, help="of both runs")
     add_guard(**vars(parser.parse_args()))
