@@ -8,7 +8,9 @@ from skimage import data
 import iqa_jax
 from iqa_jax.cli import main
 from iqa_jax.databases.database import open_database
+from iqa_jax.databases.generated import local
 from iqa_jax.models.faults import FAULTS
+from iqa_jax.models.guard import SIGNS, Verdict
 from iqa_jax.scoring import shipped
 from iqa_jax.training.guarding import add_guard
 from tests.helpers import BACKBONES, picture, read_csv, small_config, tiny_config
@@ -49,6 +51,24 @@ def test_each_photo_has_each_change_and_each_change_shows(photos):
     assert database.proxy and len(set(database.digests[: len(database)])) == len(database) == 40
     assert {"soft_subject", "soft_ground", "watermark", "corrupt", "small_copy"} < set(kinds)
     assert (database.labels().mos[: len(database)][kinds != ""] < 0.8).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_silent_corruption_shows_and_a_graded_photo_keeps_its_top(seed):
+    photo = Image.fromarray(data.coffee())
+    broken = local.corrupt(photo, np.random.default_rng(seed), (12, 255), silent=True)
+    graded = local.graded(photo, np.random.default_rng(seed))
+    for changed in (broken, graded):
+        gaps = np.abs(np.asarray(changed, int) - np.asarray(photo))
+        assert gaps[-20:].mean() > 2 * gaps[:20].mean()
+
+
+@pytest.mark.parametrize("sign", SIGNS)
+def test_a_sign_keeps_the_order_of_scores_and_costs_a_poor_picture_too(sign):
+    mos, zeros = np.linspace(0, 1, 21), np.zeros(21)
+    signs = dict.fromkeys(SIGNS, zeros) | {sign: zeros + 1}
+    lowered = Verdict(zeros, signs, ceiling=0.5 * mos - 0.04, nudge=zeros).score(mos.copy())
+    assert (np.diff(lowered) > 0).all() and (lowered < mos - 0.05).all()
 
 
 def test_the_guarded_model_keeps_its_arrays(runs):

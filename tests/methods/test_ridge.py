@@ -1,6 +1,7 @@
 """The shipped models' method, on tiny networks."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from iqa_jax.databases.generated import everyday
 from iqa_jax.labels import Labels, Scale
 from iqa_jax.methods.base import Task
 from iqa_jax.methods.building import build_loss, build_model, model_spec
-from iqa_jax.methods.ridge import prepare
+from iqa_jax.methods.ridge import _channel_weights, prepare
 from iqa_jax.methods.ridge_solver import Offsets, Ridge
 from iqa_jax.models.faults import FAULTS, NOTICEABLE, fault_strengths, weighed
 from iqa_jax.models.prediction import Prediction
@@ -112,6 +113,36 @@ def test_an_expert_corrects_the_first_databases_images_and_no_others(rated):
     assert np.abs(shared - mos)[first].max() > 0.08
     np.testing.assert_allclose(corrected[first], mos[first], atol=0.005)
     np.testing.assert_array_equal(corrected[~first], shared[~first])
+
+
+@pytest.mark.slow
+def test_narrow_scores_and_proxy_labels_are_stretched_and_the_first_database_is_not(rated):
+    """Three databases, whose scores each follow a feature that is zero in the other two."""
+    database, ramp = np.repeat(np.arange(3), 100), np.tile(np.linspace(-1, 1, 100), 3)
+    keys = {"standardize": False, "early_weight": 1.0, "expert_strength": 0.0, "strength": 1e-3}
+    keys |= {"least_contrast": 0.2, "proxy_contrast": 1.5}
+    config = tiny_config(rated, "ridge", **{f"model__{key}": x for key, x in keys.items()})
+    others = {"other_scales": (Scale(0, 1),) * 2, "without_sos": (0, 1, 2), "proxies": (2,)}
+    task = Task(Scale(0, 1), **others)
+    model = build_model(config, load_backbone(config.backbone.name)[0], task, 0)
+    x = np.zeros((300, *model.head.selection.shape), np.float32)
+    x[np.arange(300), 0, 0, database] = ramp
+    mos, zeros = 0.5 + 0.1 * ramp, np.zeros(300, int)
+    labels = Labels(mos, mos, None, zeros, zeros, zeros, database)
+    labels = labels._replace(distortion=zeros - 1)
+    prepare(model, model_spec(config, task), labels, lambda: x)
+    slopes = model.head.solved.mos.kernel[:3, 0]
+    np.testing.assert_allclose(slopes, [0.1, 0.2 / ramp.std(), 0.15], atol=0.002)
+
+
+def test_blocks_are_weighed_by_their_third_and_their_network(rated):
+    keys = {"model__early_weight": 0.5, "model__late_weight": 2.0, "model__first_weight": 0.1}
+    spec = model_spec(tiny_config(rated, "ridge", **keys), Task(Scale(0, 1)))
+    members = [SimpleNamespace(widths=widths) for widths in ((1, 2, 1), (1,) * 6, (1, 1))]
+    np.testing.assert_allclose(
+        _channel_weights(SimpleNamespace(members=members), spec),
+        [0.05, 0.1, 0.1, 0.2, 0.5, 0.5, 1, 1, 2, 2, 1, 1],
+    )
 
 
 def test_a_trace_of_a_fault_is_named_in_a_poor_picture_and_not_in_a_good_one():
