@@ -32,7 +32,7 @@ SIGNS = {
     "overlay_on_blur": Sign((0.3, 0.5), 0.0, 0.0),  # it gets a ceiling instead
     "soft_subject": Sign((0.31, 0.57), 0.07, 0.15),
     "watermark": Sign((0.3, 0.45), 0.12, 0.1),
-    "corrupt": Sign((0.44, 0.58), 0.1, 0.45),
+    "corrupt": Sign((0.44, 0.58), 0.22, 0.2),
 }
 _FLOOR, _BLANK = 0.1, -0.1  # the second is what a regression must say for about 12 of 100
 _CAUTION = 0.03  # by which a ceiling lies under its estimate
