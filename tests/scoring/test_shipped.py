@@ -170,7 +170,8 @@ def test_adapting_learns_another_taste(fast, photo, tmp_path):
 
 
 def test_a_plain_name_as_init_means_the_newest_model_that_fits():
-    for name in ("fast-1", "fast-2", "fast-3"):
-        own = shipped.open_model(name)[1]
+    for name, newest in (("fast-1", "fast-1"), ("fast-2", "fast-3"), ("fast-3", "fast-3")):
+        own, expected = (shipped.open_model(model)[1] for model in (name, newest))
         inherited = warm_start(Parent("init", "fast"), 0, own, leaks=lambda seen: 0).arrays
-        np.testing.assert_array_equal(inherited["head.selection.mean"], own["head.selection.mean"])
+        key = "head.selection.mean"
+        np.testing.assert_array_equal(inherited[key], expected[key])
