@@ -48,8 +48,8 @@ lint: $(DEV)
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
-# Trains the guard, and adds it to default-2 and fast-2: see docs/methods/guard.md. Orbax's marker
-# is emptied, because it names the folder that it was written in.
+# Trains default-3, fast-3 and their guard: see docs/methods/ridge.md. Orbax's marker is emptied,
+# because it names the folder that it was written in.
 ship: .venv/.installed data/live_challenge data/sjtu_iqsd data/biq2021 data/photos data/screenshots data/flive_blur
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[int8,ship]'
 	$(BIN)/iqa-jax train --config ridge:default-3 --config.protocol.test=0 --workdir runs/default-3

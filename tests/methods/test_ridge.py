@@ -128,8 +128,7 @@ def test_narrow_scores_and_proxy_labels_are_stretched_and_the_first_database_is_
     x = np.zeros((300, *model.head.selection.shape), np.float32)
     x[np.arange(300), 0, 0, database] = ramp
     mos, zeros = 0.5 + 0.1 * ramp, np.zeros(300, int)
-    labels = Labels(mos, mos, None, zeros, zeros, zeros, database)
-    labels = labels._replace(distortion=zeros - 1)
+    labels = Labels(mos, mos, None, zeros - 1, zeros, zeros, database)
     prepare(model, model_spec(config, task), labels, lambda: x)
     slopes = model.head.solved.mos.kernel[:3, 0]
     np.testing.assert_allclose(slopes, [0.1, 0.2 / ramp.std(), 0.15], atol=0.002)
